@@ -1,0 +1,114 @@
+"""Array types, and vectorised operations on ragged rows."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+Sparse: TypeAlias = sp.csr_array
+
+
+def offsets(lengths: Array) -> Array:
+    """Where each row starts, and where the last one ends."""
+    return np.concatenate([[0], np.cumsum(lengths, dtype=np.int64)])
+
+
+def spread(lengths: Array) -> tuple[Array, Array]:
+    """For rows of these lengths, each entry's row and its position in the row."""
+    row = np.repeat(np.arange(len(lengths)), lengths)
+    return row, np.arange(len(row)) - np.repeat(offsets(lengths)[:-1], lengths)
+
+
+def gather(starts: Array, rows: Array) -> tuple[Array, Array]:
+    """The entries of the chosen rows: each one's place in `rows`, and its index."""
+    first = starts[rows]
+    owner, position = spread(starts[rows + 1] - first)
+    return owner, first[owner] + position
+
+
+def intern(*columns: Array) -> Array:
+    """Number the distinct rows of a table 0, 1, ... in order of first appearance."""
+    key, span = np.zeros(len(columns[0]), dtype=np.int64), 1
+    if not len(key):
+        return key
+    for column in columns:
+        if column.dtype.kind == "f" or int(column.max()) - int(column.min()) >= 2**31:
+            column = pd.factorize(column, use_na_sentinel=False)[0]
+        low = int(column.min())
+        width = int(column.max()) - low + 1
+        if width == 1:
+            continue
+        if span * width >= 2**62:
+            key = pd.factorize(key)[0]
+            span = int(key.max()) + 1
+        key = key * width + (column.astype(np.int64, copy=False) - low)
+        span *= width
+    return pd.factorize(key)[0]
+
+
+def firsts(ids: Array) -> Array:
+    """For ids 0, 1, ..., the index at which each first appears."""
+    first = np.full(int(ids.max(initial=-1)) + 1, len(ids))
+    np.minimum.at(first, ids, np.arange(len(ids)))
+    return first
+
+
+def intern_rows(row: Array, code: Array, n_rows: int) -> Array:
+    """Number the distinct multisets of non-negative codes that the rows hold."""
+    if not len(row):
+        return np.zeros(n_rows, dtype=np.int64)
+    span = int(code.max()) + 1
+    row, code = np.divmod(np.sort(row.astype(np.int64, copy=False) * span + code), span)
+    lengths = np.bincount(row, minlength=n_rows)
+    starts = offsets(lengths)
+    ids = np.zeros(n_rows, dtype=np.int64)
+    longer = np.flatnonzero(lengths)
+    for position in range(int(lengths.max())):
+        ids[longer] = refined = intern(ids[longer], code[starts[longer] + position])
+        if refined.max() + 1 == len(longer):
+            break  # all told apart already
+        longer = longer[lengths[longer] > position + 1]
+    return intern(lengths, ids)
+
+
+def sum_by(ids: Array, values: Array, size: int) -> Array:
+    """Sums of the values (or of their rows) for each id."""
+    if values.ndim == 1:
+        return np.bincount(ids, values, size).astype(np.result_type(values, np.int64))
+    sums = np.zeros((size, values.shape[1]), dtype=np.result_type(values, np.int64))
+    for column in range(values.shape[1]):
+        sums[:, column] = np.bincount(ids, values[:, column], size)
+    return sums
+
+
+def batches(costs: Array, budget: float) -> Iterator[slice]:
+    """Consecutive slices whose summed cost stays near the budget."""
+    total, start = offsets(costs), 0
+    while start < len(costs):
+        stop = max(int(np.searchsorted(total, total[start] + budget, side="right")) - 1, start + 1)
+        yield slice(start, stop)
+        start = stop
+
+
+def membership(labels: Array, size: int, values: Array | None = None) -> Sparse:
+    """The matrix with one entry a row, in the column of its label; none for a negative label."""
+    known = labels >= 0
+    data = np.ones(len(labels), dtype=np.int64) if values is None else values
+    return sp.csr_array((data[known], labels[known], offsets(known)), shape=(len(labels), size))
+
+
+def pattern(rows: Array, columns: Array, shape: tuple[int, int]) -> Sparse:
+    """The 0/1 matrix with ones at these places, however often each is named."""
+    named = sp.csr_array((np.ones(len(rows), dtype=bool), (rows, columns)), shape=shape)
+    return named.astype(np.int32)
+
+
+def rows_of(matrix: Sparse) -> Array:
+    """The row of each stored entry."""
+    return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))

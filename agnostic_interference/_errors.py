@@ -1,0 +1,130 @@
+"""The errors and warnings of the package, and helpers that word them."""
+
+from __future__ import annotations
+
+import difflib
+import numbers
+import sys
+import warnings
+from collections.abc import Iterable, Sequence
+from itertools import islice
+from types import FrameType
+from typing import Any
+
+
+class InterferenceError(Exception):
+    """Base class of every error that the package raises."""
+
+
+class FormulaError(InterferenceError, ValueError):
+    """A formula or a condition cannot be read. The message points at the token."""
+
+
+class DataError(InterferenceError, ValueError):
+    """A column, an id or a network cannot be used as it is."""
+
+
+class DesignError(InterferenceError, ValueError):
+    """The design is ill-formed, or could not have produced the data."""
+
+
+class OptionError(InterferenceError, ValueError):
+    """An argument has a value that is not allowed."""
+
+
+class NotEstimableError(InterferenceError, ValueError):
+    """A term has no units to analyse, or an arm with nobody in it."""
+
+
+class SimulationError(InterferenceError, ValueError):
+    """Simulated draws are too few to give trustworthy probabilities."""
+
+
+class TooLargeError(InterferenceError):
+    """The work would pass a size limit. See :func:`set_limits`."""
+
+
+class InterferenceWarning(UserWarning):
+    """Base class of every warning that the package gives."""
+
+
+class SmallSampleWarning(InterferenceWarning):
+    """The data are too thin for the normal approximation behind the bound."""
+
+
+class DataWarning(InterferenceWarning):
+    """Part of the data was set aside, or the design would very rarely produce it."""
+
+
+class SolverWarning(InterferenceWarning):
+    """The maximisation stopped early, so the bound is valid but may be too low."""
+
+
+def user_frame() -> tuple[FrameType, int]:
+    """The innermost frame outside the package, and how far up from the caller it is."""
+    frame, depth = sys._getframe(1), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] == __package__:
+        frame, depth = frame.f_back, depth + 1
+    return frame, depth
+
+
+def warn(message: str, category: type[InterferenceWarning]) -> None:
+    """Warn at the user's own line."""
+    warnings.warn(message, category, stacklevel=user_frame()[1])
+
+
+def show(value: Any) -> str:
+    """A value as the user would type it, cut to a readable length."""
+    text = repr(value.item() if type(value).__module__ == "numpy" and not value.ndim else value)
+    return text if len(text) <= 60 else text[:57] + "..."
+
+
+def some(values: Iterable[Any], most: int = 5) -> str:
+    """The first few values, and how many more there are."""
+    rest = iter(values)
+    text = ", ".join(show(value) for value in islice(rest, most))
+    more = sum(1 for _ in rest)
+    return f"{text} and {more:,} more" if more else text
+
+
+def count_of(number: int, noun: str) -> str:
+    """A count with its noun, as in "1 unit" and "2 units"."""
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def nearest(word: Any, known: Iterable[Any]) -> str:
+    """A sentence that suggests the closest known word, or lists some."""
+    options = {str(option).strip().casefold(): option for option in known}
+    close = difflib.get_close_matches(str(word).strip().casefold(), options, n=1)
+    if close:
+        return f"Did you mean {show(options[close[0]])}?"
+    return f"Choose from {some(options.values(), 12)}." if options else ""
+
+
+def check_choice(name: str, value: Any, allowed: Sequence[str | None]) -> None:
+    """Refuse an option that is not one of those allowed."""
+    if not isinstance(value, str | None) or value not in allowed:
+        raise OptionError(f"{name}={show(value)} is not an option. {nearest(value, allowed)}")
+
+
+def is_number(value: Any) -> bool:
+    """Whether this is a real number, and not a truth value."""
+    return isinstance(value, numbers.Real) and not isinstance(value, bool)
+
+
+def check_whole(name: str, value: Any, least: int) -> None:
+    """Refuse anything but a whole number of at least `least`."""
+    if not (is_number(value) and value >= least and float(value).is_integer()):
+        raise OptionError(f"{name} must be a whole number of at least {least}, not {show(value)}.")
+
+
+def check_share(name: str, value: Any) -> None:
+    """Refuse anything but a number from 0 to 1."""
+    if not (is_number(value) and 0 <= value <= 1):
+        raise OptionError(f"{name} must be a share from 0 to 1, not {show(value)}.")
+
+
+def check_flag(name: str, value: Any) -> None:
+    """Refuse anything but True or False."""
+    if value not in (True, False):
+        raise OptionError(f"{name} must be True or False, not {show(value)}.")

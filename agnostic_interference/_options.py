@@ -1,0 +1,133 @@
+"""How a fit is to be made."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from statistics import NormalDist
+from typing import Any
+
+from ._errors import OptionError, check_choice, check_flag, check_whole, is_number, show
+
+
+@dataclass(frozen=True)
+class Solver:
+    """Settings for the maximisation behind the bound.
+
+    Whatever happens to the solver, the bound stays valid. Stopping early only lowers it.
+
+    Parameters
+    ----------
+    name : str, optional
+        ``"highs"``, ``"scip"``, ``"cbc"``, ``"glpk"``, ``"gurobi"``, or Pyomo's name for another
+        local solver. By default the installed ones are tried in turn.
+    time_limit : float, default 30
+        Wall seconds for one term's maximisation, model building included.
+    tol : float, default 0.1
+        The gap, in units, at which the search may stop.
+    presolve : bool, default True
+        Settle what can be settled without a solver first. That is usually everything.
+
+    Examples
+    --------
+    >>> from agnostic_interference import Solver
+    >>> Solver("highs", time_limit=10)
+    Solver(name='highs', time_limit=10, tol=0.1, presolve=True)
+    """
+
+    name: str | None = None
+    time_limit: float = 30
+    tol: float = 0.1
+    presolve: bool = True
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.name, str | None):
+            raise OptionError(f"A solver is named by text, such as 'highs', not {show(self.name)}.")
+        for option, unit in (("time_limit", "seconds"), ("tol", "units")):
+            value = getattr(self, option)
+            if not (is_number(value) and value >= 0):
+                raise OptionError(f"{option} must be 0 or more {unit}, not {show(value)}.")
+        check_flag("presolve", self.presolve)
+
+
+@dataclass(frozen=True)
+class Simulated:
+    """Take probabilities and moments from draws of the design, as the paper does.
+
+    Parameters
+    ----------
+    draws : int, optional
+        Assignments to draw. By default 20,000, or every row of a :class:`Custom` matrix.
+    seed : int, default 0
+        The same seed gives the same numbers.
+
+    Examples
+    --------
+    >>> from agnostic_interference import Simulated
+    >>> Simulated(draws=100_000)
+    Simulated(draws=100000, seed=0)
+    """
+
+    draws: int | None = None
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        if self.draws is not None:
+            check_whole("draws", self.draws, 1)
+            object.__setattr__(self, "draws", int(self.draws))
+        check_whole("seed", self.seed, 0)
+        object.__setattr__(self, "seed", int(self.seed))
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The checked arguments of a fit. `simulated` is None for exact moments."""
+
+    alpha: float
+    cov_type: str
+    direction: str
+    variance_floor: bool
+    simulated: Simulated | None
+    solver: Solver
+
+    def __post_init__(self) -> None:
+        check_choice("cov_type", self.cov_type, ["choi", "residual"])
+        check_choice("direction", self.direction, ["either", "positive", "negative"])
+        check_flag("variance_floor", self.variance_floor)
+        self.critical_value(self.alpha)
+
+    @property
+    def tails(self) -> int:
+        """How many one-sided statements share alpha."""
+        return 2 if self.direction == "either" else 1
+
+    def critical_value(self, alpha: float) -> float:
+        """The normal quantile z for this alpha, which must be positive."""
+        if not (is_number(alpha) and 0 < alpha < self.tails / 2):
+            most = "1" if self.tails == 2 else "0.5 (the direction is fixed)"
+            raise OptionError(
+                f"alpha must lie strictly between 0 and {most}, not {show(alpha)}. "
+                "For a 95% bound, alpha is 0.05."
+            )
+        return -NormalDist().inv_cdf(alpha / self.tails)
+
+
+def read_solver(solver: Any) -> Solver:
+    """The `solver` argument as settings."""
+    return solver if isinstance(solver, Solver) else Solver(solver)
+
+
+def read_moments(moments: Any, has_exact: bool) -> Simulated | None:
+    """The `moments` argument as simulation settings, or None for exact moments."""
+    if isinstance(moments, Simulated):
+        return moments
+    if isinstance(moments, str) and moments.casefold() == "simulated":
+        raise OptionError("For simulated moments pass moments=Simulated(draws=...).")
+    check_choice("moments", moments, ["auto", "exact"])
+    if has_exact:
+        return None
+    if moments == "exact":
+        raise OptionError(
+            "This design has no exact probabilities: Custom designs and permuted saturations are "
+            "simulated. Use moments='auto' or moments=Simulated(draws=...)."
+        )
+    return Simulated()

@@ -1,0 +1,84 @@
+"""A progress bar that appears only once the work has proved slow."""
+
+from __future__ import annotations
+
+import os
+import sys
+import threading
+import time
+import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
+from typing import Any
+
+from ._errors import check_choice
+
+PATIENCE = 2.0
+"""Seconds of work before the bar shows."""
+
+
+@dataclass
+class Progress:
+    """What the bar displays. The work writes it; the bar's thread reads it."""
+
+    total: int
+    done: int = 0
+    stage: str = ""
+
+
+_current: ContextVar[Progress | None] = ContextVar("progress", default=None)
+
+
+def report(stage: str) -> None:
+    """Name the present stage on the bar, if there is one."""
+    if (progress := _current.get()) is not None:
+        progress.stage = stage
+
+
+@contextmanager
+def progress_bar(
+    mode: bool | str, total: int, unit: str, *, stages: bool = True
+) -> Iterator[Progress]:
+    """Track work. A thread draws the bar, so it also moves while a solver holds the caller."""
+    if mode not in (True, False):
+        check_choice("progress", mode, ["auto"])
+    progress, finished = Progress(total), threading.Event()
+    delay = PATIENCE if mode == "auto" else 0.0
+    with ExitStack() as stack:
+        if mode:
+            thread = threading.Thread(
+                target=_draw, args=(progress, unit, delay, finished, _stream(stack)), daemon=True
+            )
+            thread.start()
+            stack.callback(thread.join)
+            stack.callback(finished.set)
+        stack.callback(_current.reset, _current.set(progress if stages else None))
+        yield progress
+
+
+def _stream(stack: ExitStack) -> Any:
+    """Standard error, through a descriptor of our own: Pyomo diverts the usual one."""
+    if sys.stderr is None or sys.stderr is not sys.__stderr__:
+        return sys.stderr
+    own = os.fdopen(os.dup(sys.stderr.fileno()), "w", encoding=sys.stderr.encoding)
+    return stack.enter_context(own)
+
+
+def _draw(
+    progress: Progress, unit: str, delay: float, finished: threading.Event, stream: Any
+) -> None:
+    start = time.time()
+    if delay and finished.wait(delay):
+        return
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", message="IProgress not found")
+        from tqdm.auto import tqdm
+    with tqdm(total=progress.total, unit=unit, file=stream, leave=False, smoothing=0) as bar:
+        bar.start_t = start
+        while True:
+            bar.update(progress.done - bar.n)
+            bar.set_description_str(progress.stage)
+            if finished.wait(0.25):
+                return
