@@ -1,0 +1,97 @@
+"""The parts of a parsed formula."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from .expression import Node, Span
+
+
+@dataclass(frozen=True)
+class Group:
+    """``group(column, adjacent=)``: one's group-mates, or the members of adjacent groups."""
+
+    column: Node
+    adjacent: Node | None
+
+
+@dataclass(frozen=True)
+class Neighbors:
+    """``neighbors(...)``, and the units that an ``exposure(...)`` counts."""
+
+    span: Span
+    network: Node | Group
+    distance: int
+    among: Node | None
+
+
+@dataclass(frozen=True)
+class Own:
+    """The treatment column, standing for the unit's own treatment."""
+
+    span: Span
+    column: str
+
+    @property
+    def node(self) -> Node:
+        """The column as a name in the formula."""
+        return Node("name", self.span, self.column)
+
+
+@dataclass(frozen=True)
+class Exposure:
+    """``exposure(...)``. One of `threshold` (a count or a column) and `share` is set."""
+
+    span: Span
+    units: Neighbors
+    threshold: int | Node | None
+    share: float | None
+
+
+@dataclass(frozen=True)
+class Saturation:
+    """``saturation(at_least=)``."""
+
+    span: Span
+    at_least: float
+
+
+Factor = Own | Exposure | Saturation
+
+
+@dataclass(frozen=True)
+class Term:
+    """One contrast: exposed if all its factors are 1, unexposed if all are 0."""
+
+    span: Span
+    factors: tuple[Factor, ...]
+
+
+@dataclass(frozen=True)
+class Restriction:
+    """``factor == value`` after the bar (or ``!=``)."""
+
+    span: Span
+    factor: Factor
+    value: Any
+    equal: bool
+
+
+@dataclass(frozen=True)
+class Formula:
+    """``outcome ~ terms | held + restrictions``."""
+
+    text: str
+    outcome: Node
+    terms: tuple[Term, ...]
+    held: tuple[Factor | Neighbors, ...]
+    restrictions: tuple[Restriction, ...]
+
+    def parts(self) -> Iterator[Factor | Neighbors]:
+        """Everything right of the tilde, the condition first."""
+        yield from (restriction.factor for restriction in self.restrictions)
+        yield from self.held
+        for term in self.terms:
+            yield from term.factors
