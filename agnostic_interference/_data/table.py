@@ -1,0 +1,220 @@
+"""The user's data, frozen, with readers for each kind of column."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._arrays import Array, firsts, intern
+from .._errors import DataError, count_of, nearest, show, some
+from .frames import as_list, copy_frame, get_column
+from .ids import Ids
+from .values import check_digits, clean, distinct, folded, has_decimal_comma, truth, unpadded
+
+
+@dataclass(frozen=True)
+class Labels:
+    """A partition of the rows. `codes` is -1 where the label is missing."""
+
+    what: str
+    codes: Array
+    names: list[Any]
+
+
+@dataclass(frozen=True)
+class Treatment:
+    """The treatment column as 0, 1 and -1 for missing, and what each of its labels means."""
+
+    column: str
+    values: Array
+    meaning: dict[Any, int]
+
+    def level(self, label: Any) -> int | None:
+        """Whether a label, as written in a condition, is the treated one."""
+        key = _label(label)
+        if key in self.meaning:
+            return self.meaning[key]
+        return truth(key) if all(isinstance(known, str) for known in self.meaning) else None
+
+
+def _label(value: Any) -> Any:
+    """A two-valued label, with every spelling of yes as 1 and of no as 0."""
+    key = clean(value)
+    return folded(key) if truth(key) is None else truth(key)
+
+
+def read_labels(values: Any, what: str) -> Labels:
+    """Group labels, refusing spellings that may or may not mean the same group."""
+    codes, raw = distinct(values, what)
+    check_digits(raw, what)
+    number: dict[Any, int] = {}
+    loose: dict[Any, Any] = {}
+    for key in (keys := [clean(value) for value in raw]):
+        if key is not None:
+            number.setdefault(key, len(number))
+            if (other := loose.setdefault(unpadded(folded(key)), key)) != key:
+                raise DataError(
+                    f"{what} has both {show(other)} and {show(key)}, which is ambiguous. If they "
+                    "are one group, spell them alike (.str.lower()); if not, number the groups "
+                    "(pandas.factorize)."
+                )
+    return Labels(what, np.array([*(number.get(key, -1) for key in keys), -1])[codes], list(number))
+
+
+class Table:
+    """A private copy of the data. Rows that are blank throughout are not units."""
+
+    def __init__(self, data: Any, ids: Any = None) -> None:
+        frame = copy_frame(data)
+        self.id_columns = None if ids is None else as_list(ids)
+        blank = _blank_rows(frame)
+        if ids is None and frame.index.names != [None]:
+            blank &= np.asarray(frame.index.to_flat_index().isna())
+        self.given_index = frame.index
+        self.kept = np.flatnonzero(~blank)
+        self.frame = frame.iloc[self.kept] if blank.any() else frame
+        if not len(self.frame):
+            raise DataError("The data has no rows.")
+        if self.id_columns is None:
+            self.ids = Ids(
+                self.frame.index, "The data's index", "Name the id column with ids='...'."
+            )
+        else:
+            self.ids = Ids(id_values(self.frame, self.id_columns), f"Column {show(ids)}")
+            self.ids.keys  # noqa: B018 (checks the ids)
+
+    def __len__(self) -> int:
+        return len(self.frame)
+
+    def who(self, mask: Array) -> str:
+        """The units in a mask, counted and named."""
+        return f"{count_of(int(mask.sum()), 'unit')} ({some(self.ids.labels[mask])})"
+
+    def by_position(self, length: int, what: str) -> Array:
+        """Which entries of something that is ordered like the data belong to the units."""
+        if length == len(self):
+            return np.arange(length)
+        if length == len(self.given_index):
+            return self.kept
+        raise DataError(
+            f"{what} has the wrong size: it covers {length:,} units, and the data has "
+            f"{len(self):,} rows. It is matched by position, so it needs one entry for each row."
+        )
+
+    def cells(self, name: Any) -> tuple[Array, list[Any]]:
+        """A column's codes and clean values. A missing cell has the last value, None."""
+        codes, raw = distinct(get_column(self.frame, name), f"Column {show(name)}")
+        return np.where(codes < 0, len(raw), codes), [*map(clean, raw), None]
+
+    def numbers(self, name: Any) -> Array:
+        """A numeric column, NaN where missing."""
+        column = get_column(self.frame, name)
+        if column.dtype in (np.float64, np.int64):
+            return column.to_numpy(dtype=float, copy=True)
+        codes, values = self.cells(name)
+        self._refuse_decimal_commas(name, codes, values)
+        parsed = [_number(value) for value in values]
+        if bad := [i for i, number in enumerate(parsed) if number is None]:
+            raise DataError(
+                f"Column {show(name)} must hold numbers, but has {some(values[i] for i in bad)} "
+                f"for {self.who(np.isin(codes, bad))}. Recode these, or read them as missing "
+                "with na_values=."
+            )
+        return np.array(parsed, dtype=float)[codes]
+
+    def binary(self, name: Any, role: str, remedy: str) -> Array:
+        """A yes/no column as 0, 1 and -1 for missing. The order of labels never decides."""
+        codes, values = self.cells(name)
+        self._refuse_decimal_commas(name, codes, values)
+        if bad := [i for i, v in enumerate(values) if v is not None and truth(v) is None]:
+            raise DataError(
+                f"{role} {show(name)} must be binary (0/1, True/False or yes/no), but has "
+                f"{some(values[i] for i in bad)} for {self.who(np.isin(codes, bad))}. "
+                + remedy.replace("<value>", show(values[bad[0]]))
+            )
+        return np.array([-1 if v is None else truth(v) for v in values], dtype=np.int8)[codes]
+
+    def treatment(self, name: str, treated: Any) -> Treatment:
+        """The treatment column, whose treated label is `treated` unless it is plain."""
+        codes, values = self.cells(name)
+        self._refuse_decimal_commas(name, codes, values)
+        keys = [_label(value) for value in values]
+        levels = {key: value for key, value in zip(keys, values) if key is not None}
+        if len(levels) > 2:
+            raise DataError(
+                f"The treatment {show(name)} must have two arms, but has {len(levels):,} values: "
+                f"{some(levels.values())}. Recode it as treated or not, with missing-value codes "
+                "as NaN. (If it is a covariate: formulas have none, because the bound rests on "
+                "the randomization alone.)"
+            )
+        if treated is None:
+            remedy = "Say which label is the treated one, as in treated=<value>."
+            return Treatment(name, self.binary(name, "The treatment", remedy), {0: 0, 1: 1})
+        if _label(treated) not in levels:
+            raise DataError(
+                f"treated={show(treated)} is not a label of column {show(name)}. "
+                f"{nearest(treated, levels.values())}"
+            )
+        meaning = {key: int(key == _label(treated)) for key in levels}
+        return Treatment(
+            name, np.array([meaning.get(k, -1) for k in keys], np.int8)[codes], meaning
+        )
+
+    def labels(self, names: Any) -> Labels:
+        """The groups that one column forms, or several together."""
+        parts = [
+            read_labels(get_column(self.frame, n), f"Column {show(n)}") for n in as_list(names)
+        ]
+        if len(parts) == 1:
+            return parts[0]
+        known = np.flatnonzero(np.all([part.codes >= 0 for part in parts], axis=0))
+        codes = np.full(len(self), -1)
+        codes[known] = intern(*(part.codes[known] for part in parts))
+        rows = known[firsts(codes[known])]
+        combined = [tuple(part.names[part.codes[row]] for part in parts) for row in rows]
+        return Labels(f"One of the columns {some(as_list(names))}", codes, combined)
+
+    def require(self, missing: Array, what: str, why: str) -> None:
+        """Refuse missing values where they matter."""
+        if missing.any():
+            raise DataError(f"{what} is missing for {self.who(missing)}. {why}")
+
+    def _refuse_decimal_commas(self, name: Any, codes: Array, values: list[Any]) -> None:
+        if bad := [i for i, value in enumerate(values) if has_decimal_comma(value)]:
+            raise DataError(
+                f"Column {show(name)} has decimal commas left as text, such as "
+                f"{some((values[i] for i in bad), 3)}, for {self.who(np.isin(codes, bad))}. "
+                "Read the file with decimal=','."
+            )
+
+
+def id_values(frame: pd.DataFrame, columns: list[Any] | None) -> pd.Index:
+    """A frame's ids: the named column or columns, or else its index."""
+    if columns is None:
+        return frame.index
+    values = [get_column(frame, name) for name in columns]
+    return pd.Index(values[0]) if len(values) == 1 else pd.MultiIndex.from_arrays(values)
+
+
+def _number(value: Any) -> float | None:
+    try:
+        return float("nan" if value is None else value if truth(value) is None else truth(value))
+    except (TypeError, ValueError, OverflowError):
+        return None
+
+
+def _blank_rows(frame: pd.DataFrame) -> Array:
+    blank = np.ones(len(frame), dtype=bool)
+    # Numeric columns come first: they usually settle the matter.
+    for place in np.argsort([dtype.kind not in "iufb" for dtype in frame.dtypes], kind="stable"):
+        cells = frame.iloc[:, place][blank]
+        empty = cells.isna().to_numpy()
+        if cells.dtype.kind not in "iufb":
+            empty = empty | np.array([isinstance(c, str) and not c.strip() for c in cells], bool)
+        blank[blank] = empty
+        if not blank.any():
+            break
+    return blank
