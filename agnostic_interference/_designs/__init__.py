@@ -1,0 +1,1 @@
+"""The public designs, and the block mechanism that all but :class:`Custom` reduce to."""

@@ -1,0 +1,202 @@
+"""Everything the user gave, checked and reduced to arrays."""
+
+from __future__ import annotations
+
+from collections import Counter
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._arrays import Array
+from .._data.conditions import column_name, evaluate
+from .._data.frames import find_column
+from .._data.table import Table, Treatment
+from .._data.values import clean, distinct, truth
+from .._designs.base import Assignment, Design, Randomization, check_design
+from .._errors import DataError, DesignError, OptionError, is_number, show, some
+from .._formula.expression import parse_condition
+from .._formula.parser import parse_formula
+from .._formula.syntax import Exposure, Formula, Own, Saturation
+from .._networks.links import Links
+from .builder import Builder, fixed_in_advance, holds
+from .estimand import Estimand, describe
+from .lookup import NetworkLookup
+from .sets import Specification
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """One term: its label, its specification, and the network that it compares by, if any."""
+
+    label: str
+    specification: Specification
+    links: Links | None
+
+
+@dataclass(frozen=True)
+class Experiment:
+    """A checked experiment. In planning there is no `outcome`, and perhaps no `assignment`."""
+
+    formula: Formula
+    table: Table
+    subset: Array
+    comparisons: tuple[Comparison, ...]
+    estimand: Estimand
+    randomization: Randomization
+    assignment: Assignment | None
+    outcome: Array | None
+    min_propensity: float
+    notes: tuple[str, ...]
+
+
+def read_experiment(
+    text: Any,
+    data: Any,
+    design: Any,
+    *,
+    treatment: str | None,
+    treated: Any,
+    networks: Any,
+    ids: Any,
+    subset: Any,
+    min_propensity: float,
+    planning: bool = False,
+) -> Experiment:
+    """Parse, look up and check all inputs."""
+    formula, design, table = parse_formula(text), check_design(design), Table(data, ids)
+    if not (is_number(min_propensity) and 0 <= min_propensity < 0.5):
+        raise OptionError(
+            f"min_propensity must be from 0 to below 0.5, not {show(min_propensity)}."
+        )
+    column = _treatment_column(formula, table, treatment, planning)
+    x = None
+    if column is not None and not (planning and find_column(table.frame, column) is None):
+        x = table.treatment(column, treated)
+    y = None if planning else _outcome(formula, table)
+    measured = {node.value for node in formula.outcome.walk() if node.kind == "name"}
+    _check_roles(design, column, measured)
+    randomized = {column, *measured, *design._drawn_columns()}
+    chosen = _subset(subset, table, randomized, x, y)
+
+    lookup = NetworkLookup(table, networks)
+    builder = Builder(table, lookup, x, chosen, randomized)
+    specifications = builder.specifications(formula)
+    needed = np.any([s.reached_from(chosen) for spec in specifications for s in spec.sets], axis=0)
+    randomization = design._bind(table, x, needed)
+    for part in formula.parts():
+        if isinstance(part, Saturation) and not randomization.two_stage:
+            raise part.span.error("saturation(...) needs a TwoStage design, which assigns shares.")
+    comparisons = []
+    for term, specification in zip(formula.terms, specifications):
+        exposures = [factor for factor in term.factors if isinstance(factor, Exposure)]
+        links = builder.links(exposures[0].units) if exposures else lookup.only()
+        comparisons.append(Comparison(term.span.text, specification, links))
+    return Experiment(
+        formula,
+        table,
+        chosen,
+        tuple(comparisons),
+        describe(formula, specifications[0]),
+        randomization,
+        None if x is None else Assignment(np.maximum(x.values, 0), randomization.saturation),
+        y,
+        float(min_propensity),
+        tuple(lookup.notes()),
+    )
+
+
+def _treatment_column(
+    formula: Formula, table: Table, given: str | None, planning: bool
+) -> str | None:
+    bare = [part for part in formula.parts() if isinstance(part, Own)]
+    if not planning:
+        for part in bare:
+            column_name(part.node, table)
+    if given is None and bare:
+        times = Counter(part.column for part in bare)
+        given = max(times, key=lambda name: (_has_two_values(table, name), times[name]))
+    for part in bare:
+        if part.column != given:
+            raise part.span.error(
+                f"{show(part.column)} is not the treatment ({show(given)}), and a formula has no "
+                "covariates: the bound rests on the randomization alone, so there is nothing to "
+                "adjust for. Use subset= to study part of the sample, Stratified(...) if it was "
+                "used to randomize, or exposure(W) to compare by treated neighbours."
+            )
+    if given is None and not planning:
+        raise OptionError(
+            "The formula does not name the treatment column. Pass it, as in treatment='X'."
+        )
+    return given
+
+
+def _has_two_values(table: Table, name: str) -> bool:
+    column = find_column(table.frame, name)
+    return column is not None and len(distinct(column, f"Column {show(name)}")[1]) == 2
+
+
+def _check_roles(design: Design, treatment: str | None, outcomes: set[str]) -> None:
+    for name in design._columns():
+        if name == treatment or name in outcomes:
+            raise DesignError(
+                f"The design uses column {show(name)}, which is the treatment or the outcome. "
+                "Strata, clusters and probabilities are settled before randomizing."
+            )
+
+
+def _outcome(formula: Formula, table: Table) -> Array:
+    if formula.outcome.kind == "call":
+        return evaluate(formula.outcome.parts[0], table)
+    name, typed = column_name(formula.outcome, table), formula.outcome.span.text
+    return table.binary(
+        name,
+        "The outcome",
+        f"Recode any missing-value code as NaN, or say what counts as 1, as in "
+        f"I({typed} == <value>) or I({typed} > cutoff).",
+    )
+
+
+def _subset(
+    subset: Any, table: Table, randomized: set[Any], x: Treatment | None, y: Array | None
+) -> Array:
+    if subset is None:
+        return np.ones(len(table), dtype=bool)
+    if isinstance(subset, str):
+        condition = fixed_in_advance(parse_condition(subset), randomized, "subset")
+        chosen = holds(condition, table, "subset")
+    else:
+        chosen = _mask(subset, table)
+    if not chosen.any():
+        raise DataError("subset leaves no units to analyse. Check the condition and its values.")
+    for role, values in (("treatment", x and x.values), ("outcome", y)):
+        if values is not None and not chosen.all():
+            if any(np.array_equal(chosen, values == level) for level in (0, 1)):
+                raise DataError(
+                    f"subset picks exactly the units with one value of the {role}, which would "
+                    "bias the bound. To compare only untreated units, write '... | X == 0'."
+                )
+    return chosen
+
+
+def _mask(mask: Any, table: Table) -> Array:
+    if not hasattr(mask, "__len__") or np.ndim(mask) != 1:
+        raise OptionError("subset must be a condition such as 'round == 2', or a boolean mask.")
+    if isinstance(mask, pd.Series) and not mask.index.equals(table.given_index):
+        labelled = mask.index.is_unique and table.frame.index.is_unique
+        if not (labelled and table.frame.index.isin(mask.index).all()):
+            raise DataError(
+                "The subset mask's index does not match the data's. Build it from the same frame, "
+                "or pass mask.to_numpy() to match by position."
+            )
+        mask = mask.loc[table.frame.index]
+    rows = table.by_position(len(mask), "The subset mask")
+    codes, raw = distinct(mask, "The subset mask")
+    levels = np.array([*(truth(clean(value)) for value in raw), None])[codes[rows]]
+    if (bad := pd.isna(levels)).any():
+        raise DataError(
+            f"The subset mask must be True or False, but has {some(np.asarray(mask)[rows][bad])} "
+            f"for {table.who(bad)}. Use mask.fillna(False) for missing values."
+        )
+    return levels == 1
