@@ -1,0 +1,1 @@
+"""Design and specification to unit and pair probabilities, exact or simulated."""

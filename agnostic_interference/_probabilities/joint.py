@@ -1,0 +1,132 @@
+"""Atoms to the joint law of the arms of one unit or of two."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._arrays import Array, firsts, gather, intern, intern_rows, sum_by
+from .._designs.blocks import Blocks
+from .._specification.sets import Specification
+from .atoms import Atoms
+from .count_laws import FLOOR, Laws, PoolLaws, Work, convolve_rows
+from .tables import ANY
+
+
+@dataclass(frozen=True)
+class Joint:
+    """By query: the cells given T (one axis a side), and the log probability of that T."""
+
+    cells: Array
+    log_condition: Array
+
+
+def joint_arms(
+    specification: Specification,
+    blocks: Blocks,
+    atoms: Atoms,
+    threshold: list[Array],
+    held: list[Array],
+    work: Work,
+) -> Joint:
+    """The law of Z given T. `threshold` and `held` have an entry for each side of the queries.
+
+    Pools that only one unit counts are summed apart from those that both count. Given the shared
+    counts the two units are independent, so no law over everything at once is ever needed.
+    """
+    sides, (n, width) = len(threshold), threshold[0].shape
+    levels = np.array([i.saturation or np.nan for i in specification.indicators] * sides)
+    counted = atoms.pinned[:, None] & np.isnan(levels)
+    already = sum_by(atoms.query, atoms.weights * counted * atoms.ones[:, None], n)
+    needed = np.maximum(np.hstack(threshold) - already, 0).astype(np.int32)
+    atoms = replace(atoms, weights=atoms.weights * ~counted).merged()
+    cap = needed.max(axis=0)
+
+    part = np.arange(len(atoms.query)) if blocks.independent else intern(atoms.query, atoms.pool)
+    lead = atoms.take(firsts(part))
+    code = intern(atoms.size, atoms.ones, atoms.pinned, *atoms.weights.T)
+    shape = intern(blocks.law[lead.pool], intern_rows(part, code, len(lead.query)))
+    example = firsts(shape)
+    chosen = np.flatnonzero(example[shape[part]] == part)
+    laws, log_pinned = PoolLaws(blocks, cap, levels, work)(
+        replace(atoms.take(chosen), query=shape[part[chosen]]), lead.pool[example]
+    )
+
+    touches = sum_by(part, atoms.weights, len(shape)).reshape(-1, sides, width).any(axis=2)
+    slot = np.where(touches.all(axis=1), sides, touches.argmax(axis=1))
+    used = touches.any(axis=1)
+    laws, total = convolve_rows(
+        Laws.zero(sides * width).then(laws),
+        (lead.query * (sides + 1) + slot)[used],
+        shape[used] + 1,
+        n * (sides + 1),
+        cap,
+        work,
+    )
+    total = total.reshape(n, sides + 1)
+    case = intern(*total.T, *needed.T, *held)
+    example = firsts(case)
+    cells = _cells(
+        specification, laws, total[example], needed[example], [h[example] for h in held], work
+    )
+
+    condition = cells.reshape(len(cells), -1)[:, -1].copy()
+    scale = np.where(condition > 0, condition, 1).reshape((-1,) + (1,) * sides)
+    cells = np.where(cells > 0, np.clip(cells / scale, FLOOR, 1), 0)
+    with np.errstate(divide="ignore"):
+        log_condition = np.log(condition)[case] + np.bincount(lead.query, log_pinned[shape], n)
+    return Joint(cells[case], log_condition)
+
+
+def _cells(
+    specification: Specification,
+    laws: Laws,
+    total: Array,
+    needed: Array,
+    held: list[Array],
+    work: Work,
+) -> Array:
+    """P(Z, T's indicators as given), summed over the outcomes of the shared counts."""
+    sides, width = len(held), len(specification.indicators)
+    cells = np.zeros((len(total),) + (ANY + 1,) * sides)
+    for batch in work.batches(laws.lengths[total[:, -1]]):
+        case, entry = gather(laws.starts, total[batch, -1])
+        short = np.maximum(needed[batch].take(case, axis=0) - laws.counts.take(entry, axis=0), 0)
+        chances = []
+        for side in range(sides):
+            columns = slice(side * width, (side + 1) * width)
+            law, bits = total[batch, side][case], held[side][batch][case]
+            ids = intern(law, bits, *short[:, columns].T)
+            e = firsts(ids)
+            alone = _alone(specification, laws, columns, law[e], short[e, columns], bits[e], work)
+            chances.append([column[ids] for column in alone.T])
+        mass, size = laws.mass[entry], batch.stop - batch.start
+        for index in np.ndindex(cells.shape[1:]):
+            weight = mass
+            for chance, arm in zip(chances, index):
+                weight = weight * chance[arm]
+            cells[(batch, *index)] = np.bincount(case, weight, size)
+    return cells
+
+
+def _alone(
+    specification: Specification,
+    laws: Laws,
+    columns: slice,
+    law: Array,
+    short: Array,
+    bits: Array,
+    work: Work,
+) -> Array:
+    """The same for one unit whose counts are `short` of their thresholds, over its own pools."""
+    chances = np.zeros((len(law), ANY + 1))
+    for batch in work.batches(laws.lengths[law]):
+        case, entry = gather(laws.starts, law[batch])
+        values = [a[entry] >= b[case] for a, b in zip(laws.counts[:, columns].T, short[batch].T)]
+        arm, mass = specification.arm_of(values), laws.mass[entry]
+        for bit, value in enumerate(values[len(values) - len(specification.held) :]):
+            mass = mass * (value == (bits[batch][case] >> bit) & 1)
+        for index, weight in enumerate((mass * (arm == 0), mass * (arm == 1), mass)):
+            chances[batch, index] = np.bincount(case, weight, batch.stop - batch.start)
+    return chances

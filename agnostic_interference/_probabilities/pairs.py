@@ -1,0 +1,109 @@
+"""Finding the dependent pairs, without ever looking at all pairs."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._arrays import Array, batches, firsts, gather, intern, intern_rows, offsets, pattern, spread
+from .._designs.blocks import Blocks
+from .._limits import check_limit
+from .count_laws import BATCH
+from .footprints import Footprints
+
+
+@dataclass(frozen=True)
+class Overlaps:
+    """Pairs of profiles (first < second) that list a member in common.
+
+    Pairs of one `shape` have the same table; `examples` holds one pair of each shape.
+    """
+
+    first: Array
+    second: Array
+    shape: Array
+    examples: Array
+
+
+def overlapping(prints: Footprints, profiles: Array) -> Overlaps:
+    """The overlaps among `profiles`, which must be in increasing order."""
+    owner, entry = gather(prints.listed.starts, profiles)
+    profile, member, role = profiles[owner], prints.listed.place[entry], prints.role[entry]
+    popularity = np.bincount(member, minlength=1)
+    check_limit(
+        "overlaps",
+        float(popularity @ (popularity - 1.0)) / 2,
+        f"Too many pairs of units are dependent: the most widely counted unit or cluster (a hub) "
+        f"enters the exposure of {popularity.max():,} units",
+        "Leave hubs out with among=, write groups as group(column), or analyse a subset",
+    )
+    order = np.argsort(member, kind="stable")
+    rank = np.empty_like(order)
+    rank[order] = np.arange(len(order))
+    later = offsets(popularity)[member + 1] - rank - 1
+    starts, sorted_profile, sorted_role = offsets(np.bincount(owner)), profile[order], role[order]
+
+    none = np.zeros(0, dtype=np.int32)
+    found, examples, n_shapes = [(none, none, none)], [np.zeros((0, 2), dtype=np.int64)], 0
+    for batch in batches(np.bincount(owner, later).astype(np.int64), BATCH):
+        own, step = spread(later[starts[batch.start] : starts[batch.stop]])
+        own += starts[batch.start]
+        other = rank[own] + 1 + step
+        pair = intern(profile[own], sorted_profile[other])
+        lead = firsts(pair)
+        first, second = profile[own[lead]], sorted_profile[other[lead]]
+        common = intern_rows(pair, intern(role[own], sorted_role[other]), len(lead))
+        shape = intern(prints.kind[first], prints.kind[second], common)
+        lead = firsts(shape)
+        found.append(tuple(v.astype(np.int32) for v in (first, second, shape + n_shapes)))
+        examples.append(np.column_stack([first[lead], second[lead]]))
+        n_shapes += len(lead)
+        check_tables(n_shapes)
+    first, second, shape = (np.concatenate(column) for column in zip(*found))
+    return Overlaps(first, second, shape, np.concatenate(examples))
+
+
+def linked_kinds(prints: Footprints, blocks: Blocks, examples: Array) -> tuple[Array, Array]:
+    """Pairs of kinds (first <= second) that are dependent even with no listed member in common.
+
+    Kinds are numbered by their place in `examples`, which holds one profile of each.
+    """
+    cells = prints.cells
+    (kind, entry), (whole_kind, whole_entry) = (
+        gather(entries.starts, examples) for entries in (prints.listed, prints.whole)
+    )
+    whole_cell = prints.whole.place[whole_entry]
+    kind = np.concatenate([kind, whole_kind])
+    cell = np.concatenate([cells.of_member[prints.listed.place[entry]], whole_cell])
+    if blocks.independent:
+        shape = (len(examples), len(cells.pool))
+        left, right = pattern(whole_kind, whole_cell, shape), pattern(kind, cell, shape)
+    else:
+        random = blocks.is_random[cells.pool[cell]] | (np.diff(blocks.starts) > 1)[cells.pool[cell]]
+        shape = (len(examples), len(blocks.size))
+        left = right = pattern(kind[random], cells.pool[cell[random]], shape)
+    meetings = left @ np.bincount(right.indices, minlength=shape[1]).astype(float)
+    # Kinds that meet in several places are counted several times, so allow for some of that.
+    check_limit(
+        "overlaps",
+        float(np.minimum(meetings, len(examples)).sum()) / 2,
+        _VARIED,
+        "Use coarser neighbourhoods or a subset",
+    )
+    linked = left.astype(bool) @ right.astype(bool).T
+    upper = sp.triu(linked + linked.T, format="coo")
+    check_tables(upper.nnz)
+    return upper.row.astype(np.int64), upper.col.astype(np.int64)
+
+
+_VARIED = (
+    "Too many pairs of units are dependent in different ways, because their neighbourhoods "
+    "spread differently over strata, clusters or treatment probabilities"
+)
+
+
+def check_tables(count: int) -> None:
+    """Refuse too many distinct pair tables."""
+    check_limit("tables", count, _VARIED, "Use smaller neighbourhoods or a subset")

@@ -1,0 +1,91 @@
+"""The least propensity of each unit over every value that its T can take."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._arrays import Array, batches, gather, intern, offsets, spread
+from .._designs.blocks import BY_RATE, Blocks
+from .._limits import check_limit
+from .._specification.sets import Specification
+from .atoms import Atoms
+from .count_laws import BATCH, Work
+from .joint import joint_arms
+from .tables import ANY
+
+
+def lowest_propensity(
+    specification: Specification, blocks: Blocks, atoms: Atoms, threshold: Array
+) -> Array:
+    """By query and arm, the minimum of P(Z = arm | T) over the possible T.
+
+    A pinned pattern matters only through the number treated in each atom. Those numbers are
+    enumerated, except where the chance of exposure is monotone in them and two extremes do.
+    """
+    n = len(threshold)
+    atoms = _relevant(specification, blocks, atoms)
+    monotone, against, towards = _extremes(specification, blocks, atoms)
+    radix = np.where(atoms.pinned & ~monotone, atoms.size + 1, 1)
+    starts = offsets(np.bincount(atoms.query, minlength=n))
+    logs = np.concatenate([[0], np.cumsum(np.log(radix))])
+    extremes = np.where(np.bincount(atoms.query, monotone, n) > 0, 2, 1)
+    n_held = 2 ** len(specification.held)
+    scenarios = np.round(np.exp(np.minimum(np.diff(logs[starts]), 100))) * extremes * n_held
+    check_limit(
+        "tables",
+        float(scenarios.sum()),
+        "What is held fixed can take too many values to check each unit's positivity",
+        "Hold fewer neighbours fixed, or an exposure(...) of them instead",
+    )
+    place = np.round(np.exp(logs[:-1] - logs[starts[atoms.query]])).astype(np.int64)
+    query, number = spread(scenarios.astype(np.int64))
+    number, held = np.divmod(number, n_held)
+    number, extreme = np.divmod(number, extremes[query])
+
+    lowest, work = np.ones((n, ANY)), Work()
+    for batch in batches(np.diff(starts)[query] + 1, BATCH):
+        work.share_begun = batch.stop / len(query)
+        case, atom = gather(starts, query[batch])
+        ones = np.where(
+            monotone[atom],
+            np.where(extreme[batch][case], towards[atom], against[atom]),
+            number[batch][case] // place[atom] % radix[atom],
+        )
+        imagined = replace(atoms.take(atom), query=case, ones=ones)
+        joint = joint_arms(
+            specification, blocks, imagined, [threshold[query[batch]]], [held[batch]], work
+        )
+        possible = np.isfinite(joint.log_condition)
+        np.minimum.at(lowest, query[batch][possible], joint.cells[possible, :ANY])
+    return lowest
+
+
+def _relevant(specification: Specification, blocks: Blocks, atoms: Atoms) -> Atoms:
+    """In order of query, without pinned atoms that tell nothing about any count."""
+    matters = atoms.weights.any(axis=1)
+    if not blocks.independent:
+        part = intern(atoms.query, atoms.pool)
+        latent = [indicator.saturation is not None for indicator in specification.indicators]
+        uncertain = ~atoms.pinned | atoms.weights[:, latent].any(axis=1)
+        matters |= np.bincount(part, uncertain)[part] > 0
+    (kept,) = np.nonzero(matters)
+    return atoms.take(kept[np.argsort(atoms.query[kept], kind="stable")])
+
+
+def _extremes(
+    specification: Specification, blocks: Blocks, atoms: Atoms
+) -> tuple[Array, Array, Array]:
+    """Which atoms act monotonely, and the numbers treated that least and most favour exposure."""
+    indicators, c = specification.indicators, blocks.components
+    monotone = atoms.pinned & (len(indicators) == 1 and indicators[0].saturation is None)
+    first = blocks.starts[atoms.pool]
+    if blocks.independent:  # the atom adds to the count and tells nothing else
+        return monotone, atoms.size * (c.rate[first] == 1), atoms.size * (c.rate[first] > 0)
+    # In a pool with a fixed count, uncounted members that are treated leave fewer for the rest.
+    part = intern(atoms.query, atoms.pool)
+    monotone &= (blocks.starts[atoms.pool + 1] == first + 1) & (c.count[first] != BY_RATE)
+    monotone &= np.bincount(part, atoms.pinned & atoms.weights.any(axis=1))[part] == 0
+    untreated = blocks.size[atoms.pool] - c.count[first]
+    return monotone, np.minimum(atoms.size, c.count[first]), np.maximum(atoms.size - untreated, 0)

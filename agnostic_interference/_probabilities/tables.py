@@ -1,0 +1,138 @@
+"""The values that this stage hands on."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._arrays import Array, Sparse
+
+ANY = 2
+"""In a table, the index of the margin: "in either arm or not compared"."""
+
+
+@dataclass(frozen=True)
+class Propensities:
+    """P(Z = 0 | T) and P(Z = 1 | T) by unit: at the observed T, and the least over all T."""
+
+    observed: Array
+    lowest: Array
+
+
+@dataclass(frozen=True)
+class Layer:
+    """Tables shared by whole groups of units.
+
+    Units i and j have the table numbered ``tables[group[i], group[j]]``, if that is stored. A
+    layer with `sign` -1 takes back what another says. In a `fine` layer, units of one group
+    are alike in every respect; otherwise they may differ in whom they overlap with.
+    """
+
+    group: Array
+    tables: Sparse
+    sign: int = 1
+    fine: bool = True
+
+    def filled(self, values: Array) -> Sparse:
+        """The group-by-group matrix of each table's value."""
+        t = self.tables
+        return sp.csr_array((self.sign * values[t.data], t.indices, t.indptr), shape=t.shape)
+
+    def totals(self, weights: Array | None = None) -> Array:
+        """The units in each group, or the sum of their weights."""
+        return np.bincount(self.group, weights, self.tables.shape[0]).astype(float)
+
+
+@dataclass(frozen=True)
+class PairTable:
+    """The joint law of (Z_i, Z_j) given (T_i, T_j) for every dependent pair, i = j included.
+
+    Pairs in no layer are independent. Table 0 is a placeholder that nothing refers to.
+
+    Attributes
+    ----------
+    cells
+        ``cells[t, a, b]`` is P(Z_i = a, Z_j = b | T_i, T_j), where a or b may be ANY.
+    first, second
+        The propensities of i and of j.
+    ratio
+        The paper's rho: P(T_i) P(T_j) / P(T_i, T_j).
+    own
+        The table of each unit with itself.
+    twins
+        Units with the same number and the same arm can be exchanged without any effect.
+    """
+
+    cells: Array
+    first: Array
+    second: Array
+    ratio: Array
+    layers: tuple[Layer, ...]
+    own: Array
+    twins: Array
+
+    @classmethod
+    def both_ways(
+        cls,
+        cells: Array,
+        first: Array,
+        second: Array,
+        ratio: Array,
+        layers: tuple[Layer, ...],
+        own: Array,
+        twins: Array,
+    ) -> PairTable:
+        """Add the placeholder, and each table's mirror image, in the order `symmetric` expects."""
+
+        def stack(forward: Array, backward: Array) -> Array:
+            return np.concatenate([np.ones_like(forward[:1]), forward, backward])
+
+        return cls(
+            stack(cells, cells.transpose(0, 2, 1)),
+            stack(first, second),
+            stack(second, first),
+            stack(ratio, ratio),
+            layers,
+            own + 1,
+            twins,
+        )
+
+    @cached_property
+    def joint(self) -> Array:
+        """The four cells of each table, without margins."""
+        return self.cells[:, :ANY, :ANY]
+
+    @cached_property
+    def product(self) -> Array:
+        """What those cells would be if the two units were independent."""
+        return self.first[:, :, None] * self.second[:, None, :]
+
+    @cached_property
+    def frequency(self) -> Array:
+        """How many ordered pairs of units have each table."""
+        total = np.zeros(len(self.cells))
+        for layer in self.layers:
+            size, t = layer.totals(), layer.tables
+            pairs = np.repeat(size, np.diff(t.indptr)) * size[t.indices]
+            total += layer.sign * np.bincount(t.data, pairs, len(total))
+        return total
+
+    def row_sums(self, values: Array, weights: Array | None = None) -> Array:
+        """For each unit i, the sum over j of the value of their table times j's weight."""
+        total = np.zeros(len(self.own))
+        for layer in self.layers:
+            total += (layer.filled(values) @ layer.totals(weights))[layer.group]
+        return total
+
+
+def symmetric(first: Array, second: Array, table: Array, size: int, n_tables: int) -> Sparse:
+    """The table numbers of a layer, from each unordered pair once."""
+    apart = first != second
+    rows, columns = (
+        np.concatenate([a, b[apart]], dtype=np.int32) for a, b in ((first, second), (second, first))
+    )
+    numbers = np.concatenate([table + 1, table[apart] + 1 + n_tables], dtype=np.int32)
+    return sp.csr_array((numbers, (rows, columns)), shape=(size, size))
