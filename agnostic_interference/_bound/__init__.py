@@ -1,0 +1,1 @@
+"""The program behind the bound, and a proven upper bound on its maximum."""
