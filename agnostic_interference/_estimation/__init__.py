@@ -1,0 +1,1 @@
+"""Probabilities and outcomes to the contrast, its variance and the program."""

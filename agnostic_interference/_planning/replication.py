@@ -1,0 +1,150 @@
+"""One simulated experiment, analysed exactly as a real one would be."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .._arrays import Array
+from .._designs.base import Assignment
+from .._errors import NotEstimableError, OptionError
+from .._estimation.analysis import analyse
+from .._estimation.population import Population
+from .._limits import set_limits
+from .._options import Settings
+from .._results.effect import effect_row
+from .._specification.experiment import Comparison, Experiment
+
+Outcomes = Callable[[Array, np.random.Generator], tuple[Any, Any]]
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What to simulate: the grid of (share affected, base rate), or else the user's `outcomes`."""
+
+    experiment: Experiment
+    settings: tuple[Settings, ...]
+    grid: tuple[tuple[float, float], ...]
+    outcomes: Outcomes | None
+    eate_bandwidth: int | None
+    seed: int
+    limits: dict[str, float]
+
+
+def replicate(plan: Plan, numbers: Sequence[int]) -> list[dict[str, Any]]:
+    """These replications. Each has its own seed, so it does not matter who runs it, or when."""
+    populations: dict[str, tuple[bytes | None, Population]] = {}
+    with set_limits(**plan.limits):
+        return [row for number in numbers for row in _one(plan, number, populations)]
+
+
+def _one(
+    plan: Plan, number: int, populations: dict[str, tuple[bytes | None, Population]]
+) -> Iterator[dict[str, Any]]:
+    design = plan.experiment.randomization
+    assignment = design.sample_one(np.random.default_rng([plan.seed, number, 0]))
+    experiment = replace(plan.experiment, randomization=design.given(assignment))
+    for comparison in experiment.comparisons:
+        population = _population(experiment, comparison, assignment, plan.settings[0], populations)
+        rng = np.random.default_rng([plan.seed, number, 1])
+        for scenario, outcome, affected in _outcomes(
+            plan, comparison, assignment, population.rows, rng
+        ):
+            sample = population.sample(assignment, outcome)
+            truth = float(affected[sample.rows].mean()) if len(sample) else np.nan
+            row = {
+                "term": comparison.label,
+                **scenario,
+                "rep": number,
+                "n": len(sample),
+                "truth": truth,
+            }
+            effect = None
+            for settings in plan.settings:
+                try:
+                    fitted = analyse(
+                        population,
+                        sample,
+                        comparison.specification,
+                        experiment.randomization,
+                        settings,
+                        jackknife=False,
+                    )
+                except NotEstimableError:
+                    if not len(sample):
+                        raise
+                    yield {
+                        **row,
+                        "cov_type": settings.cov_type,
+                        "estimable": False,
+                        "lower": 0.0,
+                        "warned": True,
+                    }
+                    continue
+                if plan.eate_bandwidth is not None and effect is None:
+                    effect = effect_row(
+                        sample, comparison.links, plan.eate_bandwidth, None, False, settings.alpha
+                    )
+                    row |= {
+                        "eate": effect["estimate"],
+                        "eate_half_width": effect["upper"] - effect["estimate"],
+                    }
+                yield row | {
+                    "cov_type": settings.cov_type,
+                    "estimable": True,
+                    "estimate": fitted.problem.estimate / len(sample),
+                    "lower": fitted.bound.lower / len(sample),
+                    "gap": fitted.bound.gap,
+                    "warned": bool(fitted.diagnostics.concerns(settings.cov_type)),
+                }
+
+
+def _population(
+    experiment: Experiment,
+    comparison: Comparison,
+    assignment: Assignment,
+    settings: Settings,
+    known: dict[str, tuple[bytes | None, Population]],
+) -> Population:
+    """With nothing held fixed, exact probabilities are the same for every draw of the design."""
+    specification, blocks = comparison.specification, experiment.randomization.blocks
+    key = None
+    if blocks is not None and not (
+        specification.held or specification.pinned or settings.simulated
+    ):
+        key = blocks.components.count.tobytes()
+    if key is None or known.get(comparison.label, (None,))[0] != key:
+        population = Population(
+            experiment, specification, assignment, experiment.subset, settings.simulated
+        )
+        known[comparison.label] = (key, population)
+    return known[comparison.label][1]
+
+
+def _outcomes(
+    plan: Plan,
+    comparison: Comparison,
+    assignment: Assignment,
+    rows: Array,
+    rng: np.random.Generator,
+) -> Iterator[tuple[dict[str, float], Array, Array]]:
+    """Each scenario with its outcomes and its affected units, by row."""
+    size = len(assignment.treated)
+    if plan.outcomes is not None:
+        outcome, affected = (np.asarray(v) for v in plan.outcomes(assignment.treated.copy(), rng))
+        if any(v.shape != (size,) or not np.isin(v, (0, 1)).all() for v in (outcome, affected)):
+            raise OptionError(f"outcomes must return two arrays of {size:,} zeros and ones.")
+        yield {}, outcome, affected
+        return
+    # The same random numbers serve every scenario, which makes their differences more precise.
+    rank, luck = np.full(size, size), rng.random(size)
+    rank[rows] = rng.permutation(len(rows))
+    arm = comparison.specification.arms(assignment)
+    response = arm == (0 if plan.settings[0].direction == "negative" else 1)
+    for share, base_rate in plan.grid:
+        affected = rank < round(share * len(rows))
+        scenario = {"affected": share, "base_rate": base_rate}
+        yield scenario, np.where(affected, response, luck < base_rate), affected

@@ -1,0 +1,134 @@
+"""What a planning simulation found."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from .._errors import InterferenceError, OptionError, check_choice
+from .._results.plots import as_percent, axes, plain
+from .._results.summary import level
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_KEYS = ("term", "cov_type", "base_rate", "affected")
+_VERSION = 1
+
+
+class PowerResult:
+    """The replications of :func:`power`. It shows as the table of :meth:`tidy`.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from agnostic_interference import Bernoulli, power
+    >>> plan = power("Y ~ X", pd.DataFrame({"id": range(200)}), Bernoulli(0.5), reps=10)
+    >>> len(plan.tidy()), len(plan.replications)
+    (4, 40)
+    """
+
+    __module__ = "agnostic_interference"  # pickles name this path, so the file is free to move
+
+    def __init__(self, replications: pd.DataFrame, formula: str, alpha: float) -> None:
+        self._replications, self._formula, self._alpha = replications, formula, alpha
+
+    def __getstate__(self) -> dict[str, Any]:
+        columns = self._replications.to_dict("list")
+        return {
+            "version": _VERSION,
+            "columns": columns,
+            "formula": self._formula,
+            "alpha": self._alpha,
+        }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if state["version"] > _VERSION:
+            raise InterferenceError(
+                "A later release stored this result. Upgrade agnostic_interference."
+            )
+        self._replications = pd.DataFrame(state["columns"])
+        self._formula, self._alpha = state["formula"], state["alpha"]
+
+    @property
+    def replications(self) -> pd.DataFrame:
+        """One row for each replication, term, scenario and variance estimator."""
+        return self._replications.copy()
+
+    def tidy(self) -> pd.DataFrame:
+        """Averages over the replications.
+
+        A replication with an empty arm counts as a bound of 0, with a warning.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row for each ``term``, ``cov_type``, ``base_rate`` and ``affected``: the mean ``n``
+            and ``truth``; ``power`` (how often the bound is positive); ``expected_bound``;
+            ``coverage``; the Monte Carlo standard errors ``power_se`` and ``coverage_se``; the mean
+            ``estimate`` and ``half_width`` (estimate less bound); how often a fit ``warned`` of a
+            small sample; and how often it was ``wrong_unwarned``.
+        """
+        each = self._replications
+        wrong = each["lower"] > each["truth"] + 1e-12
+        each = each.assign(
+            power=each["lower"] > 0,
+            expected_bound=each["lower"],
+            coverage=~wrong,
+            half_width=each["estimate"] - each["lower"],
+            wrong_unwarned=wrong & ~each["warned"],
+        )
+        columns = ["n", "truth", "power", "expected_bound", "coverage", "estimate", "half_width"]
+        columns += ["warned", "wrong_unwarned", *(c for c in each if c.startswith("eate"))]
+        groups = each.groupby([key for key in _KEYS if key in each], sort=False)
+        table = groups[columns].mean()
+        for name in ("power", "coverage"):
+            error = np.sqrt(table[name] * (1 - table[name]) / groups.size())
+            table.insert(list(table).index(name) + 1, f"{name}_se", error)
+        return table.reset_index()
+
+    def __repr__(self) -> str:
+        return self.tidy().round(3).to_string(index=False)
+
+    def _repr_html_(self) -> str:
+        return str(
+            self.tidy().round(3).to_html(index=False, classes="tex2jax_ignore mathjax_ignore")
+        )
+
+    def plot(self, ax: Axes | None = None, *, y: str = "power") -> Axes:
+        """Plot against the share affected, with a line for each term, base rate and estimator.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+        y : {"power", "expected_bound", "coverage"}, default "power"
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        bound = f"{level(self._alpha)} bound"
+        titles = {
+            "power": f"Power: chance of a positive {bound}",
+            "expected_bound": f"Expected {bound}",
+            "coverage": f"Coverage of the {bound}",
+        }
+        check_choice("y", y, list(titles))
+        table = self.tidy()
+        if "affected" not in table:
+            raise OptionError("With your own outcomes= there is no share affected to plot against.")
+        ax = axes(ax)
+        keys = [key for key in _KEYS[:-1] if table[key].nunique() > 1] or ["base_rate"]
+        for values, line in table.sort_values("affected").groupby(keys, sort=False):
+            names = (f"base rate {v:g}" if k == "base_rate" else v for k, v in zip(keys, values))
+            error = 1.96 * line[f"{y}_se"] if f"{y}_se" in line else None
+            label = plain(" " + ", ".join(names))
+            ax.errorbar(line["affected"], line[y], error, marker="o", capsize=3, label=label)
+        if y != "expected_bound":
+            ax.axhline(0.8 if y == "power" else 1 - self._alpha, color="gray", linestyle=":")
+        ax.set(xlabel="True share of units affected", ylabel=titles[y], title=plain(self._formula))
+        as_percent(ax, "xy")
+        ax.legend(frameon=False)
+        return ax

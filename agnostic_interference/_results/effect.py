@@ -1,0 +1,54 @@
+"""The EATE of each term, under the kernel that the user chose."""
+
+from __future__ import annotations
+
+import math
+from statistics import NormalDist
+from typing import Any
+
+from .._arrays import Array
+from .._errors import OptionError
+from .._estimation import eate
+from .._estimation.sample import Sample
+from .._networks.links import Links
+
+DEFAULT_BANDWIDTH = 2
+
+
+def effect_row(
+    sample: Sample,
+    links: Links | None,
+    bandwidth: int | None,
+    groups: Array | None,
+    friends: bool,
+    alpha: float,
+) -> dict[str, Any]:
+    """The effect, its standard error and its two-sided interval."""
+    if links is None and (bandwidth or friends):
+        raise OptionError(
+            "This term has no network to measure distances on. Give the model one in networks=, "
+            "or use eate(bandwidth=0) or eate(kernel='village')."
+        )
+    effect, score = eate.scores(sample)
+    if groups is not None and links is not None and friends:
+        kernel = "same group, or friends there"
+        variance = eate.by_friends_groups(score, sample.rows, links, groups)
+    elif groups is not None:
+        kernel, variance = "same group", eate.by_group(score, groups[sample.rows])
+    elif bandwidth is None and links is None and sample.cluster is not None:
+        kernel, variance = "same cluster", eate.by_group(score, sample.cluster)
+    else:
+        steps = int(DEFAULT_BANDWIDTH if bandwidth is None else bandwidth) if links else 0
+        kernel, variance = f"bandwidth {steps}", eate.by_distance(score, sample.rows, links, steps)
+    error = math.sqrt(variance)
+    half = -NormalDist().inv_cdf(alpha / 2) * error
+    z = abs(effect) / error if error else math.inf if effect else 0.0
+    return {
+        "estimate": effect,
+        "se": error,
+        "lower": effect - half,
+        "upper": effect + half,
+        "pvalue": math.erfc(z / math.sqrt(2)),
+        "n": len(sample),
+        "kernel": kernel,
+    }

@@ -1,0 +1,111 @@
+"""Plots. Each draws on an Axes and returns it; matplotlib is imported only when needed."""
+
+from __future__ import annotations
+
+import textwrap
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from .._errors import InterferenceError
+from .._estimation.diagnostics import ARM_NAMES
+from .._estimation.sample import Sample
+from .fit import Fit
+from .summary import level
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+LEVELS = (0.6, 0.7, 0.75, 0.8, 0.85, 0.9, 0.925, 0.95, 0.965, 0.98, 0.99, 0.995)
+
+
+class MissingExtraError(InterferenceError, ImportError):
+    """An optional dependency is not installed."""
+
+
+def axes(ax: Axes | None, height: float = 3.8) -> Axes:
+    """The user's Axes, or a new one."""
+    if ax is not None:
+        return ax
+    try:
+        import matplotlib.pyplot as plt
+    except ImportError:
+        raise MissingExtraError("Plots need matplotlib: pip install matplotlib") from None
+    new = plt.subplots(figsize=(7, height), layout="constrained")[1]
+    new.spines[["top", "right"]].set_visible(False)
+    return new
+
+
+def plain(text: str, width: int = 60) -> str:
+    """Users' text, wrapped, and kept from being read as mathematics."""
+    return textwrap.fill(text, width, break_long_words=False).replace("$", r"\$")
+
+
+def as_percent(ax: Axes, which: str) -> None:
+    """Label the x axis, the y axis or both in percent."""
+    from matplotlib.ticker import FuncFormatter
+
+    for name in which:
+        getattr(ax, f"{name}axis").set_major_formatter(FuncFormatter(lambda v, _: f"{100 * v:g}%"))
+
+
+def intervals(
+    ax: Axes | None,
+    fit: Fit,
+    estimate: pd.Series,
+    lower: pd.Series,
+    alpha: float,
+    adjust: str | None,
+) -> Axes:
+    """Estimates with intervals that are open to the right."""
+    ax = axes(ax, 1.9 + 0.5 * len(estimate))
+    y, shown = np.arange(len(estimate)), estimate.notna().to_numpy()
+    end = min(1.0, max(1.5 * float(estimate.max()), 0.1))
+    ax.hlines(y[shown], lower[shown], end, color="C0", linewidth=2)
+    ax.plot(np.full(shown.sum(), end), y[shown], ">", color="C0", clip_on=False)
+    name = f"{level(alpha)} lower bound{' (Bonferroni)' if adjust else ''}"
+    ax.plot(lower[shown], y[shown], "|", color="C0", markersize=16, markeredgewidth=2.5, label=name)
+    ax.plot(estimate[shown], y[shown], "o", color="black", label="estimate")
+    for place in y[~shown]:
+        ax.text(0, place, " cannot be estimated", va="center", color="gray")
+    ax.axvline(0, color="gray", linewidth=0.8, zorder=0)
+    ax.set_yticks(y, [plain(label, 30) for label in estimate.index])
+    ax.set(xlim=(-0.03 * end, end), ylim=(len(y) - 0.5, -0.6))
+    ax.set_xlabel(plain(f"Share of {fit.estimand.label}"))
+    as_percent(ax, "x")
+    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2, frameon=False)
+    return ax
+
+
+def confidence(ax: Axes | None, fit: Fit, bounds: pd.DataFrame) -> Axes:
+    """Bounds (terms by levels) against the confidence level."""
+    ax = axes(ax)
+    for label, row in bounds.dropna().iterrows():
+        ax.plot(row.index, row.to_numpy(), marker=".", label=plain(f" {label}"), clip_on=False)
+    ax.axvline(1 - fit.settings.alpha, color="gray", linestyle=":", linewidth=1)
+    ax.set(xlabel="Confidence level", ylabel="Lower bound on the share affected")
+    ax.set_ylim(bottom=0)
+    as_percent(ax, "xy")
+    ax.legend(frameon=False, fontsize="small")
+    return ax
+
+
+def weights(ax: Axes | None, label: str, sample: Sample, scale: str) -> Axes:
+    """Histograms by arm."""
+    ax = axes(ax)
+    if scale == "weight":
+        values = [sample.inverse[sample.arm == arm] for arm in (1, 0)]
+        bins = np.linspace(1, 1.05 * max(v.max() for v in values), 26)
+        ax.set_xlabel("Weight (1 / propensity) of the units in each arm")
+    else:
+        values, bins = [sample.propensity[:, arm] for arm in (1, 0)], np.linspace(0, 1, 26)
+        ax.set_xlabel("Propensity: each analysed unit's chance of the arm")
+    names = [
+        f"{ARM_NAMES[arm]} (effective size {sample.effective_size(arm):,.0f})" for arm in (1, 0)
+    ]
+    ax.hist(values, bins.tolist(), label=names, color=["C1", "C0"])
+    ax.set(ylabel="Units", title=plain(label))
+    ax.margins(y=0.25)
+    ax.legend(frameon=False)
+    return ax

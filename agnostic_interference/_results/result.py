@@ -1,0 +1,390 @@
+"""The public result of a fit."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from .._arrays import Array, intern
+from .._data.frames import as_list
+from .._data.table import Table, read_labels
+from .._errors import OptionError, check_choice, check_share, check_whole, is_number, show
+from .._estimation.analysis import Analysis
+from .._progress import progress_bar
+from . import plots, state
+from .document import Summary
+from .effect import effect_row
+from .fit import Fit, Groupings, Term
+from .interop import Counts, TableProtocols
+from .summary import summarise
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class InterferenceResult(TableProtocols):
+    """A fitted :class:`InterferenceModel`: read-only, and picklable.
+
+    Every table has one row a term, in shares of that term's N unless it says otherwise. A term
+    that could not be estimated has NaN; :meth:`tidy` and :meth:`summary` say why.
+
+    Examples
+    --------
+    >>> from agnostic_interference import InterferenceModel, Stratified, datasets
+    >>> experiment = datasets.villages()
+    >>> result = InterferenceModel(
+    ...     "adopted ~ exposure(W, threshold=3) | treated == 0",
+    ...     experiment.data,
+    ...     Stratified("village"),
+    ...     networks={"W": experiment.network},
+    ... ).fit()
+    >>> bool(0 < result.confint()["lower"].iloc[0] < result.params.iloc[0])
+    True
+    """
+
+    __module__ = "agnostic_interference"  # pickles name this path, so the file is free to move
+
+    def __init__(self, fit: Fit, table: Table, progress: bool | str = "auto") -> None:
+        self._fit, self._progress = fit, progress
+        self._groups: Table | Groupings = table
+
+    def __getstate__(self) -> dict[str, Any]:
+        groups = self._groups
+        return state.store(self._fit, Groupings.of(groups) if isinstance(groups, Table) else groups)
+
+    def __setstate__(self, stored: dict[str, Any]) -> None:
+        self._fit, self._groups = state.restore(stored)
+        self._progress = "auto"
+
+    def __repr__(self) -> str:
+        return f"<InterferenceResult: {self._fit.formula}; see .summary()>"
+
+    def _table(
+        self, row: Callable[[Term, Analysis], dict[str, Any]], slow: bool = False
+    ) -> pd.DataFrame:
+        terms, rows = self._fit.terms, []
+        with progress_bar(slow and self._progress, len(terms), "term") as progress:
+            for term in terms:
+                rows.append(row(term, term.analysis) if term.analysis else {})
+                progress.done += 1
+        return pd.DataFrame(rows, index=pd.Index([term.label for term in terms], name="term"))
+
+    def _column(self, value: Callable[[Term, Analysis], Any], slow: bool = False) -> pd.Series:
+        return self._table(lambda *term: {0: value(*term)}, slow)[0].rename(None)  # type: ignore[dict-item]
+
+    def _alpha(self, alpha: float | None) -> float:
+        settings = self._fit.settings
+        settings.critical_value(alpha := settings.alpha if alpha is None else alpha)
+        return float(alpha)
+
+    @property
+    def params(self) -> pd.Series:
+        """The estimated lower limit on the share affected: the absolute Hajek contrast."""
+        return self._column(lambda _, a: a.problem.estimate / a.problem.size)
+
+    @property
+    def bse(self) -> pd.Series:
+        """The root of the variance at the worst case. Estimate +/- 2 bse is *not* the interval."""
+        return self._column(lambda _, a: a.bound.spread / a.problem.size)
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """The p-value for "no unit is affected": the smallest alpha with a positive bound."""
+        return self._column(lambda term, _: self._fit.test(term).pvalue, slow=True)
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """The z that matches the p-value. It need not equal ``params / bse``."""
+        return self._column(lambda term, _: self._fit.test(term).z, slow=True)
+
+    @property
+    def nobs(self) -> pd.Series:
+        """The number of units analysed, N."""
+        return Counts(self._column(lambda _, a: a.problem.size).fillna(0).astype(int))
+
+    @property
+    def excluded(self) -> pd.DataFrame:
+        """The units of the subset that were not analysed: ``unit``, ``term`` and ``reason``."""
+        rows = [
+            (unit, term.label, reason)
+            for term in self._fit.terms
+            for unit, reason in zip(term.excluded_ids, term.excluded_reasons)
+        ]
+        return pd.DataFrame(rows, columns=["unit", "term", "reason"])
+
+    def confint(
+        self, alpha: float | None = None, *, scale: str = "share", adjust: str | None = None
+    ) -> pd.DataFrame:
+        """The one-sided confidence interval for how many units are affected.
+
+        Parameters
+        ----------
+        alpha : float, optional
+            One minus the confidence level. By default the fit's.
+        scale : {"share", "units"}, default "share"
+        adjust : {None, "bonferroni"}, optional
+            Make the bounds hold for all terms at once.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``lower``, and ``upper``, which is always 1 (or N).
+        """
+        check_choice("scale", scale, ["share", "units"])
+        check_choice("adjust", adjust, [None, "bonferroni"])
+        each = self._alpha(alpha) / (len(self._fit.terms) if adjust else 1)
+
+        def row(term: Term, analysis: Analysis) -> dict[str, Any]:
+            size = analysis.problem.size
+            unit = size if scale == "share" else 1
+            return {"lower": self._fit.bound(term, each).lower / unit, "upper": size / unit}
+
+        return self._table(row, slow=each != self._fit.settings.alpha)
+
+    conf_int = confint
+
+    def contrast(self, weighting: str = "hajek") -> pd.DataFrame:
+        """The weighted mean outcome of each arm, and their signed difference.
+
+        Parameters
+        ----------
+        weighting : {"hajek", "ht"}, default "hajek"
+            The bound rests on the Hajek contrast. ``"ht"`` is the Horvitz-Thompson one.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``exposed``, ``unexposed``, ``difference``, ``n_exposed`` and ``n_unexposed``.
+        """
+        check_choice("weighting", weighting, ["hajek", "ht"])
+
+        def row(_: Term, analysis: Analysis) -> dict[str, Any]:
+            unexposed, exposed = analysis.sample.means(analysis.positive, weighting)
+            means = {"exposed": exposed, "unexposed": unexposed, "difference": exposed - unexposed}
+            return means | _by_arm("n", analysis.diagnostics.size)
+
+        return self._table(row)
+
+    def tidy(self) -> pd.DataFrame:
+        """The main figures in one frame.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``estimate``, ``se``, ``z``, ``pvalue``, ``lower``, ``n``, ``gap`` (units between the
+            bound and the best case found) and the solver's ``status``. With simulated moments,
+            also their standard errors ``estimate_mc_se`` and ``lower_mc_se``.
+        """
+
+        def row(term: Term, analysis: Analysis) -> dict[str, Any]:
+            bound, size, test = analysis.bound, analysis.problem.size, self._fit.test(term)
+            noise = analysis.noise
+            return {
+                "estimate": analysis.problem.estimate / size,
+                "se": bound.spread / size,
+                "z": test.z,
+                "pvalue": test.pvalue,
+                "lower": bound.lower / size,
+                "n": size,
+                "gap": bound.gap,
+            } | ({"estimate_mc_se": noise.estimate, "lower_mc_se": noise.lower} if noise else {})
+
+        status = [
+            term.analysis.bound.status if term.analysis else f"cannot be estimated: {term.failure}"
+            for term in self._fit.terms
+        ]
+        return self._table(row, slow=True).assign(n=self.nobs, status=status)
+
+    def test(self, at_most: float = 0.0) -> pd.DataFrame:
+        """Test that no more than a given share of the units is affected.
+
+        Parameters
+        ----------
+        at_most : float, default 0
+            The share under the null hypothesis.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``at_most``, ``z`` and ``pvalue``: the smallest alpha whose bound exceeds that share.
+        """
+        check_share("at_most", at_most)
+
+        def row(term: Term, _: Analysis) -> dict[str, Any]:
+            test = self._fit.test(term, float(at_most))
+            return {"at_most": at_most, "z": test.z, "pvalue": test.pvalue}
+
+        return self._table(row, slow=True)
+
+    def diagnostics(self) -> pd.DataFrame:
+        """How much information each term rests on.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``n`` and ``n_excluded``; each arm's size (``n_``), effective size (``effective_``) and
+            effective count of its rarer outcome (``rarer_outcome_``); ``min_propensity``;
+            ``max_weight`` (the largest inverse propensity); ``independent_groups``;
+            ``max_neighborhood`` (the most units that one unit's arm and condition depend on); and
+            ``small_sample``, whether the fit warned.
+        """
+
+        def row(term: Term, analysis: Analysis) -> dict[str, Any]:
+            d = analysis.diagnostics
+            return {
+                "n": analysis.problem.size,
+                **_by_arm("n", d.size),
+                **_by_arm("effective", d.effective),
+                **_by_arm("rarer_outcome", d.rarer),
+                "min_propensity": d.least_propensity,
+                "max_weight": d.largest_weight,
+                "independent_groups": np.nan if d.groups is None else d.groups,
+                "max_neighborhood": d.largest_neighbourhood,
+                "small_sample": self._fit.concerns(term) is not None,
+            }
+
+        return self._table(row).assign(n_excluded=[len(t.excluded_ids) for t in self._fit.terms])
+
+    def eate(
+        self,
+        bandwidth: int | None = None,
+        *,
+        kernel: Any = None,
+        friends: bool = False,
+        alpha: float | None = None,
+    ) -> pd.DataFrame:
+        """The same contrast read as an average treatment effect, for comparison.
+
+        Its variance is the adjusted network-HAC estimator of Gao and Ding. Unlike the bound, it
+        assumes that units outside the kernel are nearly independent.
+
+        Parameters
+        ----------
+        bandwidth : int, optional
+            Pair units at most this many undirected steps apart. 0 gives HC0. The default is 2;
+            without a network, the design's clusters if it has any, and else 0.
+        kernel : str, list of str or array, optional
+            Pair units of the same group instead: a column, several, or a label for each row.
+        friends : bool, default False
+            With `kernel`, also pair units whose neighbours reach a common group.
+        alpha : float, optional
+            One minus the level of the two-sided interval. By default the fit's.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``estimate``, ``se``, ``lower``, ``upper``, ``pvalue``, ``n`` and ``kernel``.
+        """
+        if bandwidth is not None:
+            check_whole("bandwidth", bandwidth, 0)
+        if (bandwidth is not None and kernel is not None) or (friends and kernel is None):
+            raise OptionError("Give either bandwidth= or kernel=; friends= goes with kernel=.")
+        level = self._fit.settings.alpha if alpha is None else alpha
+        if not (is_number(level) and 0 < level < 1):
+            raise OptionError(f"alpha must lie strictly between 0 and 1, not {show(level)}.")
+        groups = None if kernel is None else self._kernel_groups(kernel)
+        return self._table(
+            lambda term, a: effect_row(a.sample, term.links, bandwidth, groups, friends, level),
+            slow=True,
+        )
+
+    def _kernel_groups(self, kernel: Any) -> Array:
+        if np.ndim(kernel) == 1 and len(kernel) == self._fit.n_rows:
+            return read_labels(kernel, "kernel").codes
+        if np.ndim(kernel) > 1 or isinstance(kernel, np.ndarray | pd.Series):
+            raise OptionError(
+                f"kernel must name a column, or give a label for each of {self._fit.n_rows:,} rows."
+            )
+        if isinstance(self._groups, Table):
+            return self._groups.labels(kernel).codes
+        parts = np.array([self._groups.labels(name) for name in as_list(kernel)])
+        return np.where((parts < 0).any(axis=0), -1, intern(*parts))
+
+    def summary(self, alpha: float | None = None) -> Summary:
+        """A regression-style report, with the finding in a plain sentence.
+
+        Parameters
+        ----------
+        alpha : float, optional
+            One minus the confidence level. By default the fit's.
+
+        Returns
+        -------
+        Summary
+            Has ``as_text``, ``as_html``, ``as_latex`` and ``as_markdown``.
+        """
+        with progress_bar(self._progress, 1, "summary"):
+            return summarise(self._fit, self._alpha(alpha))
+
+    def plot(
+        self, ax: Axes | None = None, *, alpha: float | None = None, adjust: str | None = None
+    ) -> Axes:
+        """Plot each term's estimate with its one-sided interval.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+        alpha, adjust
+            As in :meth:`confint`.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        lower = self.confint(alpha, adjust=adjust)["lower"]
+        return plots.intervals(ax, self._fit, self.params, lower, self._alpha(alpha), adjust)
+
+    def plot_confidence(
+        self, ax: Axes | None = None, *, levels: Sequence[float] | None = None
+    ) -> Axes:
+        """Plot each term's bound against the confidence level.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+        levels : sequence of float, optional
+            By default twelve from 0.6 to 0.995.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        chosen = plots.LEVELS if levels is None else sorted(levels)
+        bounds = {level: self.confint(round(1 - level, 12))["lower"] for level in chosen}
+        return plots.confidence(ax, self._fit, pd.DataFrame(bounds))
+
+    def plot_weights(
+        self, ax: Axes | None = None, *, term: int | str | None = None, scale: str = "weight"
+    ) -> Axes:
+        """Plot the distribution of weights, or of propensities, in each arm of one term.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+        term : int or str, optional
+            The term's position or label. By default the first that was estimated.
+        scale : {"weight", "propensity"}, default "weight"
+            The weights of the units in each arm; or every analysed unit's chance of each arm.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        check_choice("scale", scale, ["weight", "propensity"])
+        fitted = {
+            key: (t.label, t.analysis.sample)
+            for place, t in enumerate(self._fit.terms)
+            for key in (place, t.label)
+            if t.analysis
+        }
+        if term is not None and term not in fitted:
+            raise OptionError(f"term must be one of {list(fitted)}, not {show(term)}.")
+        label, sample = next(iter(fitted.values())) if term is None else fitted[term]
+        return plots.weights(ax, label, sample, scale)
+
+
+def _by_arm(prefix: str, values: Sequence[float]) -> dict[str, float]:
+    return {f"{prefix}_exposed": values[1], f"{prefix}_unexposed": values[0]}
