@@ -82,7 +82,11 @@ def _solve(
                     return replace(found, status=f"{name}: time limit reached")
                 answer = solvers.run(name, milp.model, seconds, solver.tol / 2)
                 point = program.point(milp.solution()) if answer.has_solution else None
-                found = _absorb(program, z, left, found, answer.bound, point)
+                known = [p for p in (found.best, program.all_ones, point) if p is not None]
+                claimed = _checked(milp, program.total - answer.bound, known, program.total)
+                best = max(known, key=lambda p: p.value(z))
+                upper = max(min(found.upper, max(claimed, left.settled)), best.value(z))
+                found = replace(found, best=best, upper=upper)
                 if found.upper - found.best.value(z) <= solver.tol + 1e-9:
                     return replace(found, status=f"{name}: optimal", closed=True)
                 if not answer.finished:
@@ -97,17 +101,9 @@ def _solve(
     return replace(found, status=f"no solver succeeded ({'; '.join(failures)})")
 
 
-def _absorb(
-    program: Program, z: float, left: Presolved, found: Maximum, bound: float, point: Point | None
-) -> Maximum:
-    """Take in a solver's answer, unless a phi that its model contains disproves its bound."""
-    claimed = program.total - bound
-    known = [p for p in (point, found.best, program.all_ones) if p is not None]
-    for p in known:
-        in_model = set(p.removed) <= set(left.free) and program.total - p.weight <= left.budget
-        beats = p.variance > 0 and p.value(z) > claimed + _NOISE * (1 + p.spread(z))
-        if math.isnan(claimed) or (in_model and beats):
-            raise solvers.SolverFailed("reported a bound that a known solution beats")
-    best = max(known, key=lambda p: p.value(z))
-    upper = max(min(found.upper, max(claimed, left.settled)), best.value(z))
-    return replace(found, best=best, upper=upper)
+def _checked(milp: Milp, claimed: float, known: list[Point], total: float) -> float:
+    """A solver's bound on the maximum, unless a phi that its model contains disproves it."""
+    reached = max(milp.value(point) for point in known)
+    if not claimed >= reached - _NOISE * (1 + abs(reached - total)):
+        raise solvers.SolverFailed("reported a bound that a known solution beats")
+    return claimed

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from .._arrays import Array, Sparse
 from .interactions import interactions
-from .program import Program, Quadratic
+from .program import Point, Program, Quadratic
 
 ALL_PRODUCTS = 40
 """Up to this many variables, every product gets a variable of its own, which is tightest."""
@@ -36,11 +36,12 @@ class Milp:
         import pyomo.environ as pyo
 
         self._pyo, self._deadline, self.free = pyo, deadline, free
+        self._program, self._z = program, z
         self._tangents: list[float] = []
         self.model = m = pyo.ConcreteModel()
         m.removed = pyo.Var(range(len(free)), domain=pyo.Binary)
         m.helpers, m.rules = pyo.VarList(), pyo.ConstraintList()
-        m.variance, m.spread = pyo.Var(), pyo.Var()
+        m.variance, m.spread, m.all_ones = pyo.Var(), pyo.Var(), pyo.Var(bounds=(0, 1))
         self._removed = list(m.removed.values())
         self._weight, self._budget = program.weight[free], budget
 
@@ -59,6 +60,7 @@ class Milp:
             m.variance == variance + singly + self._products(products) + self._rows(quadratic)
         )
         self._add(cost <= budget * (1 + 1e-9) + 1e-7)
+        self._add(m.all_ones >= 1 - pyo.quicksum(self._removed))
         m.objective = pyo.Objective(expr=cost - z * m.spread, sense=pyo.minimize)
 
     def cover(self, low: float, high: float, error: float) -> None:
@@ -75,8 +77,22 @@ class Milp:
         if spread <= 0 or any(math.isclose(spread, t, rel_tol=1e-7) for t in self._tangents):
             return False
         self._tangents.append(spread)
-        self._add(2 * spread * self.model.spread <= self.model.variance + spread**2)
+        # At phi = 1 the root may be near 0, where tangents are poor; but there it is known.
+        m, ones = self.model, self._program.all_ones
+        excess = 2 * spread * max(self._tangent(ones, spread) - ones.spread(self._z), 0)
+        self._add(2 * spread * m.spread <= m.variance + spread**2 - excess * m.all_ones)
         return True
+
+    def value(self, point: Point) -> float:
+        """What the model makes of b.phi + z * spread at a phi; -inf if it does not contain it."""
+        cost = self._program.total - point.weight
+        if cost > self._budget or not np.isin(point.removed, self.free).all():
+            return -math.inf
+        spread = min(point.spread(self._z), *(self._tangent(point, t) for t in self._tangents))
+        return point.weight + self._z * spread
+
+    def _tangent(self, point: Point, at: float) -> float:
+        return (point.variance + self._z**2 * point.allowance + at**2) / (2 * at)
 
     def solution(self) -> Array:
         """The variables that the loaded solution removes. Rounding keeps it a true phi."""

@@ -96,7 +96,7 @@ class Program:
         phi = np.ones(len(self.weight))
         phi[removed] = 0
         variance = phi @ (self.quadratic @ phi if len(removed) else self.row_sums)
-        return Point(removed, float(self.weight @ phi), max(float(variance), 0), self.allowance)
+        return Point(removed, float(self.weight @ phi), float(variance), self.allowance)
 
     @cached_property
     def all_ones(self) -> Point:
@@ -111,7 +111,7 @@ class Program:
 
 @dataclass(frozen=True)
 class Point:
-    """One phi: its zeros, b.phi and max(V, 0)."""
+    """One phi: its zeros, b.phi and V."""
 
     removed: Array
     weight: float
@@ -120,7 +120,7 @@ class Point:
 
     def spread(self, z: float) -> float:
         """The root of the variance, c included."""
-        return math.sqrt(self.variance + z * z * self.allowance)
+        return math.sqrt(max(self.variance, 0) + z * z * self.allowance)
 
     def value(self, z: float) -> float:
         """The objective."""
@@ -128,6 +128,6 @@ class Point:
 
     def z_reaching(self, value: float) -> float:
         """The z at which the objective has this value, which must exceed b.phi."""
-        rise = value - self.weight
-        scale = self.variance + math.sqrt(self.variance**2 + 4 * self.allowance * rise**2)
+        rise, variance = value - self.weight, max(self.variance, 0)
+        scale = variance + math.sqrt(variance**2 + 4 * self.allowance * rise**2)
         return rise * math.sqrt(2 / scale) if scale else math.inf

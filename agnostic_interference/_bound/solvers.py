@@ -6,7 +6,9 @@ import logging
 import math
 import os
 import re
+import signal
 import subprocess
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -78,7 +80,7 @@ def _gurobi_is_remote() -> bool:
 def run(name: str, model: Any, seconds: float, gap: float) -> Answer:
     """Minimise for at most `seconds`, and load the best solution, if any, into the model."""
     try:
-        with _quiet():
+        with _quiet(), _interruptible():
             if name in _DIRECT:
                 return _run_direct(_DIRECT[name], model, seconds, gap)
             return _run_classic(name, model, seconds)
@@ -101,6 +103,30 @@ def _quiet() -> Iterator[None]:
         yield
     finally:
         logger.setLevel(level)
+
+
+@contextmanager
+def _interruptible() -> Iterator[None]:
+    """Make Ctrl-C reach the caller. HiGHS stops on it, but swallows it and reports an error."""
+    previous, pressed = signal.getsignal(signal.SIGINT), threading.Event()
+    if threading.current_thread() is not threading.main_thread() or not callable(previous):
+        yield
+        return
+
+    def note(number: int, frame: Any) -> None:
+        try:
+            previous(number, frame)
+        except KeyboardInterrupt:
+            pressed.set()
+            raise
+
+    signal.signal(signal.SIGINT, note)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, previous)
+        if pressed.is_set():
+            raise KeyboardInterrupt from None
 
 
 def _run_direct(name: str, model: Any, seconds: float, gap: float) -> Answer:

@@ -102,7 +102,7 @@ def _entries(matrix: Any, nodes: Nodes) -> tuple[Array, Array, bool]:
             f"{nodes.what} has missing entries in rows {some(np.unique(entries.row[blank]))} "
             "(counting from 0). Write 0 where there is no link."
         )
-    linked = (entries.data != 0) & (entries.row != entries.col)
+    linked = entries.data != 0
     return entries.row[linked], entries.col[linked], bool((entries.data[linked] != 1).any())
 
 
