@@ -60,10 +60,10 @@ def progress_bar(
 
 def _stream(stack: ExitStack) -> Any:
     """Standard error, through a descriptor of our own: Pyomo diverts the usual one."""
-    if sys.stderr is None or sys.stderr is not sys.__stderr__:
-        return sys.stderr
-    own = os.fdopen(os.dup(sys.stderr.fileno()), "w", encoding=sys.stderr.encoding)
-    return stack.enter_context(own)
+    stream = sys.stderr
+    if stream is None or stream is not sys.__stderr__:
+        return stream
+    return stack.enter_context(os.fdopen(os.dup(2), "w", encoding=sys.getdefaultencoding()))
 
 
 def _draw(

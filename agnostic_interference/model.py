@@ -111,8 +111,8 @@ class InterferenceModel:
             warn(self._missing_note, DataWarning)
 
     def __repr__(self) -> str:
-        experiment = self._experiment
-        return f"<InterferenceModel: {experiment.formula.text}; {experiment.randomization.description}>"
+        formula, design = self._experiment.formula, self._experiment.randomization
+        return f"<InterferenceModel: {formula.text}; {design.description}>"
 
     def fit(
         self,

@@ -153,7 +153,8 @@ class _Search:
             if not len(b):
                 return None
             if len(b) <= ENUMERATE and isinstance(node.pairs, Dense):
-                return self._enumerate(node, node.pairs.matrix)
+                self._enumerate(node, node.pairs.matrix)
+                return None
             values, edges, price, reach = self.ceiling(node)
             (hopeful,) = np.nonzero(values > self.best + SLACK)
             if not len(hopeful):
@@ -242,7 +243,7 @@ class _Search:
         self._offer(removed, variance[top], paid[top])
 
     def _explore(self, node: Node) -> None:
-        """Look for a good phi: remove greedily, on through losses, since all ones is often a trap."""
+        """Look for a good phi: remove greedily, through losses too, as all ones can be a trap."""
         b, gain = self._weight[node.free], node.gain.copy()
         variance, paid, path = node.variance, node.paid, [node.removed]
         dense = isinstance(node.pairs, Dense)

@@ -200,8 +200,10 @@ def id_values(frame: pd.DataFrame, columns: list[Any] | None) -> pd.Index:
 
 
 def _number(value: Any) -> float | None:
+    if value is None:
+        return float("nan")
     try:
-        return float("nan" if value is None else value if truth(value) is None else truth(value))
+        return float(value if (level := truth(value)) is None else level)
     except (TypeError, ValueError, OverflowError):
         return None
 

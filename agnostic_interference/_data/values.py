@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import numbers
 import re
 import unicodedata
@@ -37,7 +38,7 @@ def clean(value: Any) -> Any:
         return int(value)
     if isinstance(value, np.float32 | np.float16):
         value = float(str(value))  # the decimal that was typed, not its float32 neighbour
-    if isinstance(value, float | Decimal) and abs(value) < float("inf"):
+    if isinstance(value, float | Decimal) and math.isfinite(value):
         return int(value) if value == int(value) else float(value)
     return value
 

@@ -47,8 +47,9 @@ def read_shares(table: Table, value: Any, needed: Array) -> Array:
     table.require(np.isnan(shares) & needed, f"Column {show(value)}", _MATTERS)
     if (bad := (shares < 0) | (shares > 1)).any():
         raise DesignError(
-            f"Column {show(value)} must lie between 0 and 1, but has {some(np.unique(shares[bad]))} "
-            f"for {table.who(bad)}. If these are percentages, divide by 100."
+            f"Column {show(value)} must lie between 0 and 1, but has "
+            f"{some(np.unique(shares[bad]))} for {table.who(bad)}. "
+            "If these are percentages, divide by 100."
         )
     return shares
 

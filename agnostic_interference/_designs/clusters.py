@@ -181,7 +181,8 @@ class TwoStage(Design):
         known = (np.bincount(clusters.codes, ~np.isnan(by_row)) > 0) & inside(clusters)
         if (odd := known & (np.abs(assigned - shares[closest]) > 1e-6)).any():
             raise DesignError(
-                f"Column {show(self.saturation)} has the shares {some(np.unique(assigned[odd]))} in "
+                f"Column {show(self.saturation)} has the shares "
+                f"{some(np.unique(assigned[odd]))} in "
                 f"clusters {some(clusters.names[g] for g in np.flatnonzero(odd))}, but the design "
                 f"only assigns {some(shares)}. List every share in probabilities=."
             )

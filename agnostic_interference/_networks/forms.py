@@ -34,9 +34,8 @@ def read_network(given: Any, nodes: Nodes) -> Links:
         weights = given.weights
         edges = [(i, j, w) for i, js in given.neighbors.items() for j, w in zip(js, weights[i])]
         return _weighted_edges(edges, nodes, directed=True)
-    if isinstance(given, pd.DataFrame) and given.shape[0] == given.shape[1]:
-        if given.shape[1] != 2 or set(map(clean, given.index)) == set(map(clean, given.columns)):
-            return _labelled_matrix(given, nodes)
+    if isinstance(given, pd.DataFrame) and _is_matrix(given):
+        return _labelled_matrix(given, nodes)
     if hasattr(given, "columns") and len(given.columns) == 2:
         return Network.from_edges(given)._match(nodes)
     if hasattr(given, "columns"):
@@ -63,6 +62,13 @@ def read_neighbour_column(column: pd.Series, owners: pd.Index, nodes: Nodes) -> 
     lists = [_neighbours(cell, nodes) for cell in cells]
     source = owners[np.repeat(np.arange(len(lists)), [len(ids) for ids in lists])]
     return match_edges(source, series(i for ids in lists for i in ids), nodes.ids, nodes.what)
+
+
+def _is_matrix(frame: pd.DataFrame) -> bool:
+    """Whether a frame is square, and not just a list of two edges."""
+    if frame.shape == (2, 2):
+        return set(map(clean, frame.index)) == set(map(clean, frame.columns))
+    return bool(frame.shape[0] == frame.shape[1])
 
 
 def _neighbours(cell: Any, nodes: Nodes) -> list[Any]:

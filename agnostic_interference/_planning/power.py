@@ -128,7 +128,7 @@ def power(
             rows += result
             bar.done += len(part)
     replications = pd.DataFrame(rows)
-    for name in ("estimate", "gap"):
+    for name in ("estimate", "half_width", "gap"):
         replications[name] = replications.get(name, np.nan)
     if stopped := int((replications["gap"] > chosen.tol + 0.01).sum()):
         warn(

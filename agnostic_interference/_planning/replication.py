@@ -13,6 +13,7 @@ from .._designs.base import Assignment
 from .._errors import NotEstimableError, OptionError
 from .._estimation.analysis import analyse
 from .._estimation.population import Population
+from .._estimation.sample import Sample
 from .._limits import set_limits
 from .._options import Settings
 from .._results.effect import effect_row
@@ -54,52 +55,49 @@ def _one(
             plan, comparison, assignment, population.rows, rng
         ):
             sample = population.sample(assignment, outcome)
-            truth = float(affected[sample.rows].mean()) if len(sample) else np.nan
-            row = {
-                "term": comparison.label,
-                **scenario,
-                "rep": number,
-                "n": len(sample),
-                "truth": truth,
-            }
-            effect = None
-            for settings in plan.settings:
-                try:
-                    fitted = analyse(
-                        population,
-                        sample,
-                        comparison.specification,
-                        experiment.randomization,
-                        settings,
-                        jackknife=False,
-                    )
-                except NotEstimableError:
-                    if not len(sample):
-                        raise
-                    yield {
-                        **row,
-                        "cov_type": settings.cov_type,
-                        "estimable": False,
-                        "lower": 0.0,
-                        "warned": True,
-                    }
-                    continue
-                if plan.eate_bandwidth is not None and effect is None:
-                    effect = effect_row(
-                        sample, comparison.links, plan.eate_bandwidth, None, False, settings.alpha
-                    )
-                    row |= {
-                        "eate": effect["estimate"],
-                        "eate_half_width": effect["upper"] - effect["estimate"],
-                    }
-                yield row | {
-                    "cov_type": settings.cov_type,
-                    "estimable": True,
-                    "estimate": fitted.problem.estimate / len(sample),
-                    "lower": fitted.bound.lower / len(sample),
-                    "gap": fitted.bound.gap,
-                    "warned": bool(fitted.diagnostics.concerns(settings.cov_type)),
-                }
+            row = {"term": comparison.label, **scenario, "rep": number, "n": len(sample)}
+            row["truth"] = float(affected[sample.rows].mean()) if len(sample) else np.nan
+            for figures in _analyses(plan, experiment, comparison, population, sample):
+                yield row | figures
+
+
+def _analyses(
+    plan: Plan,
+    experiment: Experiment,
+    comparison: Comparison,
+    population: Population,
+    sample: Sample,
+) -> Iterator[dict[str, Any]]:
+    """The figures of one sample under each variance estimator."""
+    n, design = len(sample), experiment.randomization
+    effect: dict[str, float] = {}
+    for settings in plan.settings:
+        try:
+            fitted = analyse(
+                population, sample, comparison.specification, design, settings, jackknife=False
+            )
+        except NotEstimableError:
+            if not n:
+                raise
+            yield {"cov_type": settings.cov_type, "estimable": False, "lower": 0.0, "warned": True}
+            continue
+        if plan.eate_bandwidth is not None and not effect:
+            row = effect_row(
+                sample, comparison.links, plan.eate_bandwidth, None, False, settings.alpha
+            )
+            effect = {"eate": row["estimate"], "eate_half_width": row["upper"] - row["estimate"]}
+        problem, bound = fitted.problem, fitted.bound
+        uncut = bound.worst.value(settings.critical_value(settings.alpha)) - problem.program.total
+        yield {
+            "cov_type": settings.cov_type,
+            "estimable": True,
+            "estimate": problem.estimate / n,
+            "lower": bound.lower / n,
+            "half_width": max(problem.estimate - bound.lower, uncut) / n,
+            "gap": bound.gap,
+            "warned": bool(fitted.diagnostics.concerns(settings.cov_type)),
+            **effect,
+        }
 
 
 def _population(

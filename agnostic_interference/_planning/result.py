@@ -68,8 +68,8 @@ class PowerResult:
             One row for each ``term``, ``cov_type``, ``base_rate`` and ``affected``: the mean ``n``
             and ``truth``; ``power`` (how often the bound is positive); ``expected_bound``;
             ``coverage``; the Monte Carlo standard errors ``power_se`` and ``coverage_se``; the mean
-            ``estimate`` and ``half_width`` (estimate less bound); how often a fit ``warned`` of a
-            small sample; and how often it was ``wrong_unwarned``.
+            ``estimate`` and ``half_width`` (estimate less bound, before the bound is cut off at 0);
+            how often a fit ``warned`` of a small sample; and how often it was ``wrong_unwarned``.
         """
         each = self._replications
         wrong = each["lower"] > each["truth"] + 1e-12
@@ -77,7 +77,6 @@ class PowerResult:
             power=each["lower"] > 0,
             expected_bound=each["lower"],
             coverage=~wrong,
-            half_width=each["estimate"] - each["lower"],
             wrong_unwarned=wrong & ~each["warned"],
         )
         columns = ["n", "truth", "power", "expected_bound", "coverage", "estimate", "half_width"]

@@ -67,7 +67,7 @@ def atoms_of(prints: Footprints, sides: list[Array], *, apart: bool = False) -> 
         ones = np.concatenate([ones, cells.ones[rest] - sum_by(of_listed, ones, n_ids)[kept]])
     width = prints.listed.weights.shape[1]
     is_pin = np.arange(weights.shape[1]) % width == width - 1
-    pinned = (weights[:, is_pin] > 0).any(axis=1)
+    pinned = weights[:, is_pin].max(axis=1) > 0
     return Atoms(query, cells.pool[cell], size, ones, pinned, weights[:, ~is_pin]).merged()
 
 

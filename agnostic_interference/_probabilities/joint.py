@@ -53,7 +53,7 @@ def joint_arms(
         replace(atoms.take(chosen), query=shape[part[chosen]]), lead.pool[example]
     )
 
-    touches = sum_by(part, atoms.weights, len(shape)).reshape(-1, sides, width).any(axis=2)
+    touches = sum_by(part, atoms.weights, len(shape)).reshape(-1, sides, width).sum(axis=2) > 0
     slot = np.where(touches.all(axis=1), sides, touches.argmax(axis=1))
     used = touches.any(axis=1)
     laws, total = convolve_rows(

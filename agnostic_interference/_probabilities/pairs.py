@@ -46,7 +46,8 @@ def overlapping(prints: Footprints, profiles: Array) -> Overlaps:
     starts, sorted_profile, sorted_role = offsets(np.bincount(owner)), profile[order], role[order]
 
     none = np.zeros(0, dtype=np.int32)
-    found, examples, n_shapes = [(none, none, none)], [np.zeros((0, 2), dtype=np.int64)], 0
+    found: list[tuple[Array, ...]] = [(none, none, none)]
+    examples, n_shapes = [np.zeros((0, 2), dtype=np.int64)], 0
     for batch in batches(np.bincount(owner, later).astype(np.int64), BATCH):
         own, step = spread(later[starts[batch.start] : starts[batch.stop]])
         own += starts[batch.start]

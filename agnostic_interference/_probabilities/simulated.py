@@ -148,7 +148,7 @@ class SimulatedProbabilities:
         least = self._counts[units, :ANY].min(axis=1)
         if least.min() < UNIT_COUNT:
             self._refuse(
-                f"Units {some(self._names[units[least < UNIT_COUNT]])} came up in one of their arms "
+                f"Units {some(self._names[units[least < UNIT_COUNT]])} came up in one of the arms "
                 f"fewer than {UNIT_COUNT} times (as few as {least.min():.0f})",
                 least.min() / UNIT_COUNT,
             )

@@ -11,13 +11,18 @@ from itertools import zip_longest
 
 import pandas as pd
 
-_LATEX = {
+_LATEX: dict[str, str | int | None] = {
     "\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}",
     "<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "`": r"\textasciigrave{}",
     "'": r"\textquotesingle{}", "[": "{[}", "]": "{]}", "*": "{*}",
     **{character: "\\" + character for character in "&%$#_{}"},
 }  # fmt: skip
-_MARKDOWN = {"<": "&lt;", ">": "&gt;", "&": "&amp;", **{c: "\\" + c for c in "\\`*_[]|$~#"}}
+_MARKDOWN: dict[str, str | int | None] = {
+    "<": "&lt;",
+    ">": "&gt;",
+    "&": "&amp;",
+    **{c: "\\" + c for c in "\\`*_[]|$~#"},
+}
 _WIDTH = 78
 
 

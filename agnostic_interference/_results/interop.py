@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import sys
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import pandas as pd
@@ -96,3 +98,22 @@ class TableProtocols(ABC):
             sizes = self.tidy()["n"]
             return int(sizes.iloc[0]) if sizes.nunique() == 1 else footer["Units analysed"]
         return self._fit.settings.cov_type if key == "se_type" else footer.get(key)
+
+
+def prefer_maketables_protocol() -> None:
+    """Have maketables, if it is loaded, read our results through their own protocol.
+
+    It takes anything with params, bse and pvalues for a statsmodels result before it looks for the
+    protocol, and would then print a standard error and no bound. Its probe for `bse` is the only
+    moment at which we are sure to run after it was imported.
+    """
+    if (extractors := sys.modules.get("maketables.extractors")) is not None:
+        _register_with(extractors)
+
+
+@cache
+def _register_with(extractors: Any) -> None:
+    if hasattr(extractors, "_EXTRACTOR_REGISTRY") and hasattr(extractors, "PluginExtractor"):
+        extractor = extractors.PluginExtractor()
+        extractor.can_handle = lambda model: isinstance(model, TableProtocols)
+        extractors._EXTRACTOR_REGISTRY.insert(0, extractor)

@@ -18,7 +18,7 @@ from . import plots, state
 from .document import Summary
 from .effect import effect_row
 from .fit import Fit, Groupings, Term
-from .interop import Counts, TableProtocols
+from .interop import Counts, TableProtocols, prefer_maketables_protocol
 from .summary import summarise
 
 if TYPE_CHECKING:
@@ -73,7 +73,7 @@ class InterferenceResult(TableProtocols):
         return pd.DataFrame(rows, index=pd.Index([term.label for term in terms], name="term"))
 
     def _column(self, value: Callable[[Term, Analysis], Any], slow: bool = False) -> pd.Series:
-        return self._table(lambda *term: {0: value(*term)}, slow)[0].rename(None)  # type: ignore[dict-item]
+        return self._table(lambda *term: {"": value(*term)}, slow)[""].rename(None)
 
     def _alpha(self, alpha: float | None) -> float:
         settings = self._fit.settings
@@ -88,6 +88,7 @@ class InterferenceResult(TableProtocols):
     @property
     def bse(self) -> pd.Series:
         """The root of the variance at the worst case. Estimate +/- 2 bse is *not* the interval."""
+        prefer_maketables_protocol()
         return self._column(lambda _, a: a.bound.spread / a.problem.size)
 
     @property

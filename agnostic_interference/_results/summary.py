@@ -114,8 +114,8 @@ def _notes(fit: Fit, alpha: float) -> list[str]:
     several = len(fit.terms) > 1
     if several:
         notes.append(
-            f"The Bonferroni bounds hold for all {len(fit.terms)} terms at once. Use them to report "
-            "the largest."
+            f"The Bonferroni bounds hold for all {len(fit.terms)} terms at once. "
+            "Use them if you pick one term to report."
         )
     for term in fit.terms:
         name = f" from {term.label}" if several else ""

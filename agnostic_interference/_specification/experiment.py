@@ -171,12 +171,11 @@ def _subset(
     if not chosen.any():
         raise DataError("subset leaves no units to analyse. Check the condition and its values.")
     for role, values in (("treatment", x and x.values), ("outcome", y)):
-        if values is not None and not chosen.all():
-            if any(np.array_equal(chosen, values == level) for level in (0, 1)):
-                raise DataError(
-                    f"subset picks exactly the units with one value of the {role}, which would "
-                    "bias the bound. To compare only untreated units, write '... | X == 0'."
-                )
+        if not chosen.all() and any(np.array_equal(chosen, values == level) for level in (0, 1)):
+            raise DataError(
+                f"subset picks exactly the units with one value of the {role}, which would "
+                "bias the bound. To compare only untreated units, write '... | X == 0'."
+            )
     return chosen
 
 

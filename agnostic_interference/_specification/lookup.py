@@ -49,8 +49,9 @@ class NetworkLookup:
         """The one entry of `networks`, if it links units. It serves terms that name no network."""
         if len(self._given) != 1:
             return None
+        (given,) = self._given.values()
         try:
-            return read_network(*self._given.values(), Nodes(self._table.ids, self._table, ""))
+            return read_network(given, Nodes(self._table.ids, self._table, ""))
         except DataError:
             return None
 

@@ -62,7 +62,7 @@ class UnitSets:
 
 @dataclass(frozen=True)
 class Indicator:
-    """1 if at least `threshold` of the set are treated, or if the own share reaches `saturation`."""
+    """1 if at least `threshold` of the set are treated, or the own share reaches `saturation`."""
 
     sets: UnitSets
     threshold: Array
@@ -73,10 +73,10 @@ class Indicator:
         if self.saturation is not None:
             assert assignment.saturation is not None
             return reaches(assignment.saturation, self.saturation)
-        return (self.sets.total(assignment.treated.astype(np.int32)).T >= self.threshold).T
+        return (self.threshold <= self.sets.total(assignment.treated.astype(np.int32)).T).T
 
 
-def reaches(share: Array, level: float) -> Array:
+def reaches(share: Array, level: Array | float) -> Array:
     """Whether shares are at least `level`, forgiving rounding error."""
     return share >= level - 1e-7
 

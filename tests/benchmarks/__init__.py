@@ -1,0 +1,1 @@
+"""Measurements of speed, memory and coverage. The test suite does not run them."""

@@ -1,0 +1,108 @@
+import pickle
+
+import joblib
+import numpy as np
+import pandas as pd
+import pytest
+
+import agnostic_interference as ai
+from tests.support.synthetic import torus
+
+UNITS = pd.DataFrame({"village": np.arange(120) // 7})
+NETWORKS = {"W": torus(120, np.random.default_rng(0))}
+
+
+def plan(**options):
+    options = {"affected": [0, 0.6], "base_rate": [0.3, 0.5], "reps": 24, **options}
+    design = ai.Stratified("village", share=0.5)
+    return ai.power("Y ~ exposure(W, 3) | X == 0", UNITS, design, networks=NETWORKS, **options)
+
+
+@pytest.mark.parametrize("condition", ["X == 0", "X"])
+def test_each_replication_is_what_a_fit_would_give(condition):
+    formula, seen = f"Y ~ exposure(W, 3) | {condition}", []
+
+    def outcomes(treated, rng):
+        y = np.where(UNITS.index < 70, NETWORKS["W"] @ treated >= 3, rng.random(120) < 0.5)
+        seen.append(UNITS.assign(X=treated, Y=y))
+        return y, UNITS.index < 70
+
+    design = ai.Stratified("village", share=0.5)
+    rows = ai.power(
+        formula, UNITS, design, networks=NETWORKS, outcomes=outcomes, reps=4, eate_bandwidth=2
+    ).replications
+    assert len(seen) == 4
+    for data, row in zip(seen, rows.itertuples()):
+        result = ai.InterferenceModel(formula, data, design, networks=NETWORKS).fit()
+        assert (row.n, row.lower) == (result.nobs.item(), result.confint()["lower"].item())
+        assert row.eate + row.eate_half_width == pytest.approx(result.eate(2)["upper"].item())
+        assert row.truth == pytest.approx(70 / row.n, abs=0.02)
+
+
+def test_power_rises_and_the_bound_covers():
+    table = (
+        plan(cov_type="residual")
+        .tidy()
+        .groupby("affected")[["power", "coverage", "estimate"]]
+        .mean()
+    )
+    assert table["power"][0] < 0.15 < 0.8 < table["power"][0.6]
+    assert table["coverage"].min() > 0.85
+    assert table["estimate"][0.6] == pytest.approx(0.6, abs=0.05)
+
+
+def test_the_numbers_depend_on_the_seed_alone():
+    serial = plan().replications
+    assert serial.equals(plan(n_jobs=2).replications)
+    assert not serial.equals(plan(seed=1).replications)
+
+
+def test_on_a_local_dask_cluster():
+    distributed = pytest.importorskip("distributed")
+    options = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+    }
+    with distributed.LocalCluster(**options) as cluster, distributed.Client(cluster) as client:
+        with distributed.get_task_stream(client) as stream, joblib.parallel_config(backend="dask"):
+            remote = plan().replications
+        assert stream.data
+    assert remote.equals(plan().replications)
+
+
+def test_other_designs_need_no_assignment_either():
+    data = pd.DataFrame({"c": np.arange(400) // 5})
+    two_stage = ai.TwoStage("c", "s", {0.2: 0.5, 0.8: 0.5})
+    custom = ai.Custom(lambda rng: rng.permutation(400) < 200)
+    for formula, design in (
+        ("Y ~ saturation(at_least=0.5) | X == 0", two_stage),
+        ("Y ~ X", custom),
+    ):
+        moments = ai.Simulated(1000) if design is custom else "auto"
+        assert (
+            ai.power(formula, data, design, affected=0.7, reps=3, moments=moments)
+            .tidy()["power"]
+            .item()
+            == 1
+        )
+    with pytest.raises(ai.DesignError, match="share="):
+        ai.power("Y ~ X", data, ai.Complete())
+
+
+def test_an_empty_arm_counts_as_a_zero_bound():
+    row = ai.power("Y ~ X", UNITS[:3], ai.Bernoulli(1e-6), affected=1, reps=3).tidy().iloc[0]
+    assert (row.power, row.expected_bound, row.warned) == (0, 0, 1)
+
+
+def test_plot_and_pickle():
+    plt = pytest.importorskip("matplotlib.pyplot")
+    result = pickle.loads(pickle.dumps(plan(reps=5)))
+    figure, ax = plt.subplots()
+    assert result.plot(ax) is ax
+    assert (
+        list(ax.containers[0][0].get_ydata())
+        == result.tidy().query("base_rate == 0.3")["power"].tolist()
+    )
+    plt.close(figure)

@@ -1,0 +1,141 @@
+"""Simulated moments, and the designs that need them."""
+
+from itertools import combinations
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.stats import hypergeom
+
+import agnostic_interference as ai
+from tests.support import clean
+from tests.support import enumeration as brute
+from tests.test_reference import CASES, model
+
+INDIRECT = "Y ~ exposure(W, threshold=3) | X"
+
+
+@pytest.mark.parametrize("name", ["complete/control", "complete/indirect", "complete/mapping"])
+def test_a_matrix_of_every_assignment_gives_the_enumerated_values(name):
+    case = next(case for case in CASES if case["name"] == name)
+    draws = [np.isin(range(16), ones) for ones in combinations(range(16), sum(case["data"]["X"]))]
+    custom = model({**case, "design": "Custom", "design_args": {"sampler": draws}})
+    for cov_type, expected in (("choi", "lower_simulated"), ("residual", "lower_residual")):
+        result = custom.fit(case["alpha"], cov_type=cov_type, solver=ai.Solver(tol=1e-8))
+        assert result.confint()["lower"].item() == pytest.approx(case[expected], abs=1e-6)
+
+
+def test_the_seed_decides_and_the_reported_error_is_about_right():
+    fitted = clean.model()
+    rows = pd.concat(
+        [fitted.fit(moments=ai.Simulated(4000, seed)).tidy() for seed in [0, *range(20)]]
+    )
+    assert rows.iloc[0].equals(rows.iloc[1])
+    for column in ("estimate", "lower"):
+        assert 0.6 < rows[f"{column}_mc_se"].mean() / rows[column][1:].std() < 1.6
+    assert "Simulation error" in str(fitted.fit(moments=ai.Simulated(4000)).summary())
+
+
+def test_simulated_residual_tables_approach_the_exact_ones():
+    fitted = clean.model(formula=INDIRECT)
+    simulated = fitted.fit(cov_type="residual", moments=ai.Simulated(30_000)).tidy().iloc[0]
+    exact = fitted.fit(cov_type="residual").confint()["lower"].item()
+    assert exact > 0
+    assert abs(simulated.lower - exact) < 4 * simulated.lower_mc_se < 0.02
+
+
+@pytest.mark.parametrize("cov_type", ["choi", "residual"])
+def test_too_few_draws_are_refused_with_a_number_that_does(cov_type):
+    fitted, draws = clean.model(), 100
+    for _ in range(4):
+        try:
+            fitted.fit(cov_type=cov_type, moments=ai.Simulated(draws))
+            break
+        except ai.SimulationError as error:
+            draws = int(str(error).split("draws=")[1].split(")")[0])
+    assert 100 < draws < 10**6
+    assert fitted.fit(cov_type=cov_type, moments=ai.Simulated(draws)).nobs.item() == 128
+
+
+def test_a_rare_conditioning_event_is_refused():
+    formula = "Y ~ exposure(W, share=0.5, distance=2) | X + neighbors(W)"
+    with pytest.raises(ai.SimulationError, match=r"too rare.*moments='exact'"):
+        clean.model(formula=formula, design=ai.Bernoulli(0.5)).fit(moments=ai.Simulated(5000))
+
+
+def test_draws_are_made_in_chunks(monkeypatch):
+    """Ten times the draws must not mean larger arrays."""
+    monkeypatch.setattr("agnostic_interference._probabilities.draws._CHUNK_CELLS", 50_000)
+    monkeypatch.setattr("agnostic_interference._probabilities.draws._CACHE_CELLS", 0)
+    sizes, original = [], ai._designs.base.Randomization.sample
+
+    def sample(self, rng, first, count):
+        sizes.append(count)
+        return original(self, rng, first, count)
+
+    fitted = clean.model()
+    monkeypatch.setattr(ai._designs.base.Randomization, "sample", sample)
+    fitted.fit(moments=ai.Simulated(20_000))
+    assert max(sizes) == 50_000 // 128
+
+
+def test_custom_designs_have_no_exact_moments_and_no_floor():
+    custom = clean.model(design=ai.Custom(lambda rng: rng.random(128) < 0.5))
+    with pytest.raises(ai.OptionError, match="no exact probabilities"):
+        custom.fit(moments="exact")
+    with pytest.raises(ai.OptionError, match="unknown"):
+        custom.fit(variance_floor=True, moments=ai.Simulated(3000))
+
+
+def test_a_custom_design_that_never_gives_the_data():
+    with (
+        pytest.raises(ai.SimulationError, match="No draw gave units"),
+        pytest.warns(ai.DataWarning),
+    ):
+        clean.model(formula="Y ~ X", design=ai.Custom(np.zeros((500, 128)))).fit()
+
+
+def test_permuted_saturations_against_enumeration():
+    cluster, assigned = np.repeat(range(4), 2), [0.5, 0.5, 1.0, 0.0]
+    listed = [
+        d
+        for d in brute.two_stage(cluster, {0.0: 0.25, 0.5: 0.5, 1.0: 0.25}, "complete")
+        if sorted(d[2][::2]) == sorted(assigned)
+    ]
+    total = sum(draw[0] for draw in listed)
+    listed = [(chance / total, x, s) for chance, x, s in listed]
+    _, x, shares = listed[7]
+    truth = brute.Enumeration(
+        listed, 7, range(8), lambda i, x, s: -1 if x[i] else int(s[i] >= 0.5), lambda *_: 0
+    )
+    y = ((shares >= 0.5) & (np.arange(8) != np.flatnonzero(truth.a == 1)[0])) * 1.0
+    data = pd.DataFrame({"c": cluster, "s": shares, "X": x, "Y": y})
+    fitted = ai.InterferenceModel(
+        "Y ~ saturation(at_least=0.5) | X == 0", data, ai.TwoStage("c", "s")
+    )
+    lower = (
+        fitted.fit(0.9, cov_type="residual", moments=ai.Simulated(200_000))
+        .confint()["lower"]
+        .item()
+    )
+    assert lower > 0
+    assert lower == pytest.approx(truth.bound(y, 0.9, "residual", clusters=cluster), abs=0.01)
+
+
+def test_randomly_formed_peer_groups():
+    """Students are put in rooms of four. "Treated" means having two or more able room-mates."""
+    able = np.arange(240) < 120
+
+    def rooms(rng):
+        room = rng.permutation(240) // 4
+        return np.bincount(room, able)[room] - able >= 2
+
+    rng = np.random.default_rng(1)
+    x = rooms(rng)
+    y = np.where(np.arange(240) % 2, x, rng.random(240) < 0.5)
+    result = ai.InterferenceModel("Y ~ X", pd.DataFrame({"X": x, "Y": y}), ai.Custom(rooms)).fit()
+    p = hypergeom.sf(1, 239, 120 - able, 3)
+    expected = np.average(y[x], weights=1 / p[x]) - np.average(y[~x], weights=1 / (1 - p[~x]))
+    assert result.params.item() == pytest.approx(expected, abs=0.003)
+    assert 0.25 < result.confint()["lower"].item() < 0.5
+    assert "unknown number" in str(result.summary())

@@ -1,0 +1,117 @@
+"""Beside statsmodels, and in every format."""
+
+import html
+import shutil
+import subprocess
+
+import numpy as np
+import pytest
+import statsmodels.formula.api as smf
+from statsmodels.iolib.summary2 import summary_col
+
+import agnostic_interference as ai
+from tests.support import clean
+
+NASTY = r"<b>95% & $5 | a_b^c</b> \input{x} *[~]* #"
+
+
+@pytest.fixture(scope="module")
+def fits():
+    data = clean.data()
+    return [clean.model().fit(), smf.ols("Y ~ X", data).fit(), smf.logit("Y ~ X", data).fit(disp=0)]
+
+
+@pytest.fixture(scope="module")
+def reports(fits):
+    frame = clean.data().rename(columns={"Y": NASTY})
+    formula = f"`{NASTY}` ~ exposure(W, threshold=2) + exposure(W, among='id > 20') | X"
+    result = clean.model(frame, formula=formula).fit()
+    return [
+        result.summary(),
+        ai.compare([result, *fits], names=[NASTY, "[a]", "*b", "c"], stars=True),
+    ]
+
+
+def test_summary_col(fits):
+    table = summary_col(fits, stars=True)
+    assert "nan" not in table.as_text().lower()
+    assert table.tables[0].loc["95% lower bound"].tolist() == [f"{clean.CLEAN[2]:.4f}", "", ""]
+    assert "not +/- 2 s.e." in table.as_text()
+    with_n = summary_col(fits, info_dict={"N": lambda x: f"{int(x.nobs):d}"})
+    assert with_n.tables[0].loc["N"].tolist() == ["128"] * 3
+
+
+def test_summary_col_with_several_terms(fits):
+    several = clean.model(formula="Y ~ exposure(W, 2) + exposure(W, 3) | X").fit()
+    table = summary_col([fits[1], several, fits[0]])
+    assert "nan" not in table.as_text().lower()
+    for label, lower in several.confint()["lower"].items():
+        assert table.tables[0].loc[f"95% lower bound: {label}"].iloc[1] == f"{lower:.4f}"
+
+
+def test_maketables(fits):
+    maketables = pytest.importorskip("maketables")
+    text = maketables.ETable(fits[:2]).df.to_string()
+    for part in (f"{fits[0].params.item():.3f}", f"{clean.CLEAN[2]:.4f}", "95% lower bound", "128"):
+        assert part in text
+    assert "nan" not in text.lower()
+
+
+def test_compare_says_what_each_column_estimates(fits):
+    table = ai.compare(dict(zip("abc", fits)), keep=["X"]).tables[0]
+    assert table.loc["Estimates"].tolist() == ["share affected", "coefficient", "log-odds"]
+    assert table.iloc[1, 0] == f"[{clean.CLEAN[2]:.4f}, 1]"
+    assert table.loc["X", "b"] == f"{fits[1].params['X']:.4f}"
+    assert "Intercept" not in table.index
+    with pytest.raises(ai.OptionError, match=r"Call \.fit"):
+        ai.compare([clean.model()])
+
+
+def test_text_stays_text(reports):
+    for report in reports:
+        assert NASTY in report.as_text()
+        assert html.escape(NASTY) in report._repr_html_()
+        assert "<b>" not in report.as_html() + report.as_markdown()
+        assert r"&lt;b&gt;95% &amp; \$5 \| a\_b^c" in report.as_markdown()
+        assert r"95\% \& \$5" in report.as_latex()
+        assert r"\input" not in report.as_latex()
+        assert "%" not in report.as_latex().replace(r"\%", "")
+
+
+def test_markdown_rows_keep_their_cells(reports):
+    rows = [line for line in reports[1].as_markdown().splitlines() if line.startswith("|")]
+    assert {row.replace(r"\|", "").count("|") for row in rows} == {6}
+
+
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
+def test_the_latex_compiles(reports, tmp_path):
+    body = "\n".join(rf"\begin{{table}}{report.as_latex()}\end{{table}}" for report in reports)
+    (tmp_path / "a.tex").write_text(
+        rf"\documentclass{{article}}\begin{{document}}{body}\end{{document}}"
+    )
+    run = subprocess.run(
+        ["pdflatex", "-halt-on-error", "a.tex"], cwd=tmp_path, capture_output=True, text=True
+    )
+    assert run.returncode == 0, run.stdout[-1000:]
+
+
+def test_plots_draw_the_results_numbers():
+    plt = pytest.importorskip("matplotlib.pyplot")
+    frame = clean.data().assign(**{"$a_$": 1})
+    result = clean.model(
+        frame, formula="Y ~ exposure(W, 2) + exposure(W, 3, among=`$a_$`) | X"
+    ).fit()
+    figure, axes = plt.subplots(4)
+    assert result.plot(axes[0]) is axes[0]
+    lines = {line.get_label(): line.get_xdata() for line in axes[0].lines}
+    assert list(lines["estimate"]) == result.params.tolist()
+    assert list(lines["95% lower bound"]) == result.confint()["lower"].tolist()
+    assert result.plot_confidence(axes[1], levels=[0.9, 0.99]) is axes[1]
+    assert list(axes[1].lines[1].get_ydata()) == [
+        result.confint(a)["lower"].iloc[1] for a in (0.1, 0.01)
+    ]
+    for ax, scale, total in ((axes[2], "weight", 128), (axes[3], "propensity", 256)):
+        assert result.plot_weights(ax, term=1, scale=scale) is ax
+        assert np.sum([bar.get_height() for bar in ax.patches]) == total
+    figure.canvas.draw()
+    plt.close(figure)
