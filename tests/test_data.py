@@ -257,6 +257,7 @@ def test_outcome_conditions(outcome):
         (data(), {"subset": "X == 0"}, "bias the bound"),
         (data(), {"subset": "village > 1 & Y == 1"}, "bias the bound"),
         (data(), {"subset": data().X == 0}, "bias the bound"),
+        (data(), {"subset": (data().X == 0) & (data().village > 1)}, "chosen by treatment"),
         (data(), {"subset": [True, False]}, "wrong size"),
         (data(), {"formula": "Y ~ exposure(W, among='Y == 1') | X"}, "bias the bound"),
         (data(), {"design": ai.Stratified("X")}, "treatment or the outcome"),

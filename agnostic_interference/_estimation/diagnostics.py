@@ -39,39 +39,34 @@ class Diagnostics:
     groups: int | None
     largest_neighbourhood: int
 
-    def concerns(self, cov_type: str) -> list[str]:
+    def concerns(self, cov_type: str) -> str | None:
         """What is too thin for this variance estimator, and what to do about it."""
-        found = []
-        residual = "use cov_type='residual'"
-        for arm, name in enumerate(ARM_NAMES):
-            size, effective = self.size[arm], self.effective[arm]
-            if effective < SMALL_ARM:
-                ways = [residual] if cov_type == "choi" else []
-                if self.least_propensity < 0.1:
-                    ways.append(
-                        "leave out units that are seldom in an arm with min_propensity= (the "
-                        f"smallest propensity is {self.least_propensity:.2g})"
-                    )
-                ways.append(
-                    "choose a contrast with larger arms, or report the bound as approximate"
-                )
-                found.append(
-                    f"the {name} arm is effectively small: {size:,} units, worth {effective:.1f} "
-                    f"independent ones where {SMALL_ARM} are wanted; {'; '.join(ways)}"
+        thin, remedies = [], ["use cov_type='residual'"] if cov_type == "choi" else []
+        for arm in (1, 0):
+            name = f"The {ARM_NAMES[arm]} arm"
+            if self.effective[arm] < SMALL_ARM:
+                thin.append(
+                    f"{name} has {self.size[arm]:,} units, worth {self.effective[arm]:.1f} "
+                    f"independent ones; {SMALL_ARM} are wanted."
                 )
             elif self.sources[arm] < SMALL_ARM:
-                found.append(
-                    f"the {name} arm's exposures come from about {self.sources[arm]:.0f} groups or "
-                    f"randomized units where {SMALL_ARM} are wanted; "
-                    f"{residual + ' and ' if cov_type == 'choi' else ''}report the bound as "
-                    "approximate"
+                thin.append(
+                    f"{name}'s exposures come from effectively {self.sources[arm]:.1f} groups or "
+                    f"randomized units; {SMALL_ARM} are wanted."
                 )
             elif cov_type == "choi" and self.rarer[arm] < RARE_OUTCOME:
-                found.append(
-                    f"the {name} arm has effectively {self.rarer[arm]:.1f} cases of its rarer "
-                    f"outcome where {RARE_OUTCOME} are wanted; {residual}"
+                thin.append(
+                    f"{name} has effectively {self.rarer[arm]:.1f} cases of its rarer outcome; "
+                    f"{RARE_OUTCOME} are wanted."
                 )
-        return found
+        if min(self.effective) < SMALL_ARM and self.least_propensity < 0.1:
+            remedies.append(
+                "leave out units that are seldom in an arm with min_propensity= (the smallest "
+                f"propensity is {self.least_propensity:.2g})"
+            )
+        if min(*self.effective, *self.sources) < SMALL_ARM:
+            remedies.append("choose a contrast with larger arms, or call the bound approximate")
+        return f"{' '.join(thin)} What to do: {'; '.join(remedies)}." if thin else None
 
 
 def diagnose(sample: Sample, specification: Specification, design: Randomization) -> Diagnostics:

@@ -98,7 +98,9 @@ def compare(
             ("N", "n"),
         )
     ]
-    notes = [f"{title} {note}" for title, column in zip(titles, columns) for note in column.notes]
+    notes = [
+        f"Column {title}{note}" for title, column in zip(titles, columns) for note in column.notes
+    ]
     if any(column.is_bound for column in columns):
         notes.append(
             f"In brackets: the interval for the share affected. {NOT_AN_EFFECT} {NOT_TWO_SE}"
@@ -124,10 +126,10 @@ def _cell(column: _Column, label: str, digits: int, stars: bool) -> tuple[str, s
 def _ours(result: InterferenceResult) -> _Column:
     fit, tidy = result._fit, result.tidy()
     notes = [
-        f"estimates a lower limit on the share of {fit.estimand.label}, with a one-sided "
+        f" estimates a lower limit on the share of {fit.estimand.label}, with a one-sided "
         f"{level(fit.settings.alpha)} interval. Design: {fit.design}."
     ]
-    notes += [f"Warning: {text}" for term in fit.terms if (text := fit.concerns(term))]
+    notes += [f", warning: {text}" for term in fit.terms if (text := fit.concerns(term))]
     return _Column(
         fit.outcome,
         f"bound, {fit.settings.cov_type}",
@@ -162,6 +164,6 @@ def _theirs(result: Any) -> _Column:
         scale or "coefficient",
         f"{int(result.nobs):,}" if hasattr(result, "nobs") else "",
         {str(label): cell for label, cell in zip(labels, values)},
-        [f"estimates {what}, with {getattr(result, 'cov_type', 'its own')} standard errors."],
+        [f" estimates {what}, with {getattr(result, 'cov_type', 'its own')} standard errors."],
         False,
     )

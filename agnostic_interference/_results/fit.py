@@ -96,11 +96,10 @@ class Fit:
 
     def concerns(self, term: Term) -> str | None:
         """The small-sample warning of a term, if it has one."""
-        found = term.analysis.diagnostics.concerns(self.settings.cov_type) if term.analysis else []
+        found = term.analysis and term.analysis.diagnostics.concerns(self.settings.cov_type)
         if not found:
             return None
-        sentences = " ".join(f"{text[0].upper()}{text[1:]}." for text in found)
-        return f"Small sample for {term.label}, so the bound may be too high. {sentences}"
+        return f"Small sample for {term.label}, so the bound may be too high. {found}"
 
 
 ROUGH_PVALUE = "the search for the p-value stopped early, so it is valid but may be too large."

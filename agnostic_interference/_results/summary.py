@@ -14,7 +14,6 @@ NOT_AN_EFFECT = (
     "affected. They are not a treatment effect, and there is no upper limit."
 )
 NOT_TWO_SE = "The interval is one-sided, from the lower bound to 1; it is not estimate +/- 2 s.e."
-_VARIANCES = {"choi": "choi (Choi's estimator)", "residual": "residual (not in the paper)"}
 
 
 def level(alpha: float) -> str:
@@ -47,16 +46,13 @@ def _facts(fit: Fit, alpha: float) -> list[tuple[str, str]]:
     statuses = dict.fromkeys(fit.bound(t, alpha).status for t in fit.terms if t.analysis)
     return [
         ("Formula", fit.formula),
-        ("Estimand", fit.estimand.label),
         ("Design", fit.design),
+        ("Estimand", fit.estimand.label),
         ("Dep. Variable", fit.outcome),
         ("No. Units", rows),
-        ("Direction", settings.direction),
-        (
-            "Covariance",
-            _VARIANCES[settings.cov_type] + (", floored" if settings.variance_floor else ""),
-        ),
+        ("Covariance", settings.cov_type + (", floored" if settings.variance_floor else "")),
         ("Moments", f"simulated, {noise.draws:,} draws" if noise else moments),
+        ("Direction", settings.direction),
         ("Solver", "; ".join(statuses)),
     ]
 
@@ -111,6 +107,8 @@ def _finding(fit: Fit, term: Term, alpha: float) -> str:
 def _notes(fit: Fit, alpha: float) -> list[str]:
     notes = [f"Warning: {text}" for term in fit.terms if (text := fit.concerns(term))]
     notes.append(f"{NOT_AN_EFFECT} {NOT_TWO_SE}")
+    if fit.settings.cov_type == "residual":
+        notes.append("The residual variance is not in the paper. Its support is simulation.")
     several = len(fit.terms) > 1
     if several:
         notes.append(
@@ -137,6 +135,6 @@ def _notes(fit: Fit, alpha: float) -> list[str]:
     if (fewest := min(count or 0 for count in groups)) < SMALL_ARM:
         notes.append(
             "The paper's theorems assume many independently randomized groups; this design has "
-            f"{fewest or 'an unknown number'}."
+            f"{f'only {fewest}' if fewest else 'an unknown number'}."
         )
     return [*notes, *fit.notes]

@@ -7,23 +7,22 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from .._arrays import Array
 from .._data.conditions import column_name, evaluate
 from .._data.frames import find_column
-from .._data.table import Table, Treatment
-from .._data.values import clean, distinct, truth
+from .._data.table import Table
+from .._data.values import distinct
 from .._designs.base import Assignment, Design, Randomization, check_design
-from .._errors import DataError, DesignError, OptionError, is_number, show, some
-from .._formula.expression import parse_condition
+from .._errors import DesignError, OptionError, is_number, show
 from .._formula.parser import parse_formula
 from .._formula.syntax import Exposure, Formula, Own, Saturation
 from .._networks.links import Links
-from .builder import Builder, fixed_in_advance, holds
+from .builder import Builder
 from .estimand import Estimand, describe
 from .lookup import NetworkLookup
 from .sets import Specification
+from .subset import check_not_one_arm, read_subset
 
 
 @dataclass(frozen=True)
@@ -78,13 +77,15 @@ def read_experiment(
     measured = {node.value for node in formula.outcome.walk() if node.kind == "name"}
     _check_roles(design, column, measured)
     randomized = {column, *measured, *design._drawn_columns()}
-    chosen = _subset(subset, table, randomized, x, y)
+    chosen = read_subset(subset, table, randomized, x, y)
 
     lookup = NetworkLookup(table, networks)
     builder = Builder(table, lookup, x, chosen, randomized)
     specifications = builder.specifications(formula)
     needed = np.any([s.reached_from(chosen) for spec in specifications for s in spec.sets], axis=0)
     randomization = design._bind(table, x, needed)
+    if x is not None:
+        check_not_one_arm(chosen, x.values, randomization)
     for part in formula.parts():
         if isinstance(part, Saturation) and not randomization.two_stage:
             raise part.span.error("saturation(...) needs a TwoStage design, which assigns shares.")
@@ -156,46 +157,3 @@ def _outcome(formula: Formula, table: Table) -> Array:
         f"Recode any missing-value code as NaN, or say what counts as 1, as in "
         f"I({typed} == <value>) or I({typed} > cutoff).",
     )
-
-
-def _subset(
-    subset: Any, table: Table, randomized: set[Any], x: Treatment | None, y: Array | None
-) -> Array:
-    if subset is None:
-        return np.ones(len(table), dtype=bool)
-    if isinstance(subset, str):
-        condition = fixed_in_advance(parse_condition(subset), randomized, "subset")
-        chosen = holds(condition, table, "subset")
-    else:
-        chosen = _mask(subset, table)
-    if not chosen.any():
-        raise DataError("subset leaves no units to analyse. Check the condition and its values.")
-    for role, values in (("treatment", x and x.values), ("outcome", y)):
-        if not chosen.all() and any(np.array_equal(chosen, values == level) for level in (0, 1)):
-            raise DataError(
-                f"subset picks exactly the units with one value of the {role}, which would "
-                "bias the bound. To compare only untreated units, write '... | X == 0'."
-            )
-    return chosen
-
-
-def _mask(mask: Any, table: Table) -> Array:
-    if not hasattr(mask, "__len__") or np.ndim(mask) != 1:
-        raise OptionError("subset must be a condition such as 'round == 2', or a boolean mask.")
-    if isinstance(mask, pd.Series) and not mask.index.equals(table.given_index):
-        labelled = mask.index.is_unique and table.frame.index.is_unique
-        if not (labelled and table.frame.index.isin(mask.index).all()):
-            raise DataError(
-                "The subset mask's index does not match the data's. Build it from the same frame, "
-                "or pass mask.to_numpy() to match by position."
-            )
-        mask = mask.loc[table.frame.index]
-    rows = table.by_position(len(mask), "The subset mask")
-    codes, raw = distinct(mask, "The subset mask")
-    levels = np.array([*(truth(clean(value)) for value in raw), None])[codes[rows]]
-    if (bad := pd.isna(levels)).any():
-        raise DataError(
-            f"The subset mask must be True or False, but has {some(np.asarray(mask)[rows][bad])} "
-            f"for {table.who(bad)}. Use mask.fillna(False) for missing values."
-        )
-    return levels == 1
