@@ -7,12 +7,11 @@ import re
 import textwrap
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from itertools import zip_longest
 
 import pandas as pd
 
 _LATEX: dict[str, str | int | None] = {
-    "\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}",
+    "\\": r"\textbackslash{}", "~": r"\ensuremath{\sim}", "^": r"\textasciicircum{}",
     "<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "`": r"\textasciigrave{}",
     "'": r"\textquotesingle{}", "[": "{[}", "]": "{]}", "*": "{*}",
     **{character: "\\" + character for character in "&%$#_{}"},
@@ -73,11 +72,11 @@ class Summary:
     >>> data = datasets.villages().data
     >>> summary = InterferenceModel("adopted ~ treated", data, Complete()).summary()
     >>> summary.as_latex().splitlines()[0]
-    '\\\\begin{center}'
+    '\\\\begin{flushleft}'
     """
 
     _title: str
-    _facts: Sequence[tuple[str, str]]
+    _facts: Sequence[Sequence[tuple[str, str]]]  # one or two a line
     _grids: Sequence[Grid]
     _findings: Sequence[str]
     _notes: Sequence[str]
@@ -116,50 +115,38 @@ class Summary:
         return "\n".join(line.rstrip() for line in out).rstrip()
 
     def _fact_lines(self, width: int) -> list[str]:
-        """Two facts a line, as statsmodels sets them, where both fit."""
-        label, half = max(len(name) for name, _ in self._facts) + 2, width // 2
-        lines: list[str] = []
-        for name, value in self._facts:
-            text = f"{name}:".ljust(label) + _line(value)
-            if (
-                lines
-                and len(lines[-1]) <= half - 2
-                and lines[-1][0] != " "
-                and len(text) <= width - half
-            ):
-                lines[-1] = lines[-1].ljust(half) + text
-            else:
-                lines += _wrap(text, width, " " * label)
+        label = max(len(name) for facts in self._facts for name, _ in facts) + 2
+        half, lines = width // 2, []
+        for facts in self._facts:
+            texts = [f"{name}:".ljust(label) + _line(value) for name, value in facts]
+            if len(texts) == 2 and len(texts[0]) < half and len(texts[1]) <= width - half:
+                texts = [texts[0].ljust(half) + texts[1]]
+            lines += [line for text in texts for line in _wrap(text, width, " " * label)]
         return lines
 
     def as_html(self) -> str:
         """The report as an HTML fragment."""
 
         def row(cells: Sequence[str], tag: str, style: str = "") -> str:
-            first = (
-                f'<th style="text-align:left;white-space:pre-wrap{style}">{_html(cells[0])}</th>'
-            )
-            rest = (f'<{tag} style="text-align:right{style}">{_html(c)}</{tag}>' for c in cells[1:])
-            return f"<tr>{first}{''.join(rest)}</tr>"
+            rest = (f'<{tag} style="text-align:right">{_html(c)}</{tag}>' for c in cells[1:])
+            return f"<tr{style}><th {_LEFT}>{_html(cells[0])}</th>{''.join(rest)}</tr>"
 
-        # The classes stop a notebook from reading dollar signs as mathematics.
-        out = ['<div class="tex2jax_ignore mathjax_ignore" style="max-width:62em">']
-        caption = f"<caption>{_html(self._title)}</caption>"
+        def fact(name: str, value: str, span: int) -> str:
+            label = f'<th style="text-align:left;white-space:nowrap">{_html(name)}:</th>'
+            return f'{label}<td colspan="{span}" {_LEFT}>{_html(value)}</td>'
+
+        tables = []
         if self._facts:
-            facts = (
-                f'<tr><th style="text-align:left">{_html(name)}:</th>'
-                f'<td style="text-align:left">{_html(value)}</td></tr>'
-                for name, value in self._facts
-            )
-            out += [_TABLE + caption, *facts, "</table>"]
-            caption = ""
+            cells = ((fact(*f, 5 - 2 * len(facts)) for f in facts) for facts in self._facts)
+            tables.append([f"<tr>{''.join(line)}</tr>" for line in cells])
         for grid in self._grids:
-            out += [f"{_TABLE}{caption}<thead>{row(grid.header, 'th')}</thead><tbody>"]
-            out += [row(cells, "td") for cells in grid.rows]
-            rules = zip_longest(
-                grid.footer, [";border-top:1px solid"][: len(grid.footer)], fillvalue=""
-            )
-            out += [*(row(cells, "td", rule) for cells, rule in rules), "</tbody></table>"]
+            body = [row(line, "td") for line in grid.rows]
+            body += [row(line, "td", "" if i else _RULE) for i, line in enumerate(grid.footer)]
+            tables.append([f"<thead>{row(grid.header, 'th')}</thead><tbody>", *body, "</tbody>"])
+        tables[0].insert(0, f"<caption>{_html(self._title)}</caption>")
+        # The classes stop a notebook from reading dollar signs as mathematics.
+        out = ['<div class="tex2jax_ignore mathjax_ignore" style="max-width:52em">']
+        out += [line for table in tables for line in (_TABLE, *table, "</table>")]
         out += [f"<p><strong>{_html(finding)}</strong></p>" for finding in self._findings]
         notes = "".join(f"<li>{_html(note)}</li>" for note in self._notes)
         return "\n".join([*out, f'<ol style="font-size:90%">{notes}</ol>', "</div>"])
@@ -168,31 +155,41 @@ class Summary:
         """The report as LaTeX. It needs no package, and fits inside a ``table`` environment."""
 
         def row(cells: Sequence[str]) -> str:
-            return " & ".join(map(_latex, cells)) + r" \\"
+            return r"\raggedright " + " & ".join(map(_latex, cells)) + r" \\"
 
-        out = [r"\begin{center}", r"\small", rf"\textbf{{{_latex(self._title)}}}\par\medskip"]
+        def table(columns: str, *sections: Sequence[str]) -> list[str]:
+            lines = [line for section in sections if section for line in (r"\hline", *section)]
+            start = r"\begin{tabular*}{\linewidth}{@{\extracolsep{\fill}}" + columns + "@{}}"
+            return [start, *lines, r"\hline", r"\end{tabular*}\par\medskip"]
+
+        out = [r"\begin{flushleft}", r"\small\renewcommand{\arraystretch}{1.15}"]
+        out.append(rf"\centerline{{\textbf{{{_latex(self._title)}}}}}\medskip")
         if self._facts:
-            out += [r"\begin{tabular}{@{}l" + _paragraph(0.72) + "@{}}", r"\hline"]
-            out += [*(row([f"{name}:", value]) for name, value in self._facts), _END]
+            lines = [
+                rf"{_latex(name)}: & \raggedright {_latex(value)} \tabularnewline"
+                for facts in self._facts
+                for name, value in facts
+            ]
+            out += table("l" + _paragraph(0.76), lines)
         for grid in self._grids:
-            # Long labels wrap, so that the table stays within the text.
-            n = len(grid.header) - 1
-            widths = [max(len(r[c]) for r in (*grid.rows, *grid.footer)) for c in range(n + 1)]
-            first = _paragraph(0.3) if widths[0] > 28 else "l"
-            rest = "".join(_paragraph(0.6 / n) if w > 70 / n else "r" for w in widths[1:])
-            out += [rf"\begin{{tabular}}{{@{{}}{first}{rest}@{{}}}}", r"\hline"]
-            out += [row(grid.header), r"\hline", *map(row, grid.rows)]
-            out += [*([r"\hline"] if grid.footer else []), *map(row, grid.footer), _END]
-        out += [r"\begin{minipage}{0.95\linewidth}", r"\raggedright"]
+            # The labels wrap in what the figures leave of a line of about 78 characters.
+            widths = [max(map(len, cells)) for cells in zip(grid.header, *grid.rows, *grid.footer)]
+            labels = _paragraph(max(1 - sum(width + 3 for width in widths[1:]) / _WIDTH, 0.2))
+            sections = ([grid.header], grid.rows, grid.footer)
+            out += table(labels + "r" * len(widths[1:]), *([*map(row, s)] for s in sections))
         out += [_latex(finding) + r"\par\smallskip" for finding in self._findings]
-        out += [r"\footnotesize", *(_latex(note) + r"\par" for note in self._notes)]
-        return "\n".join([*out, r"\end{minipage}", r"\end{center}"])
+        out += [r"\footnotesize", *(_latex(note) + r"\par\smallskip" for note in self._notes)]
+        return "\n".join([*out, r"\end{flushleft}"])
 
     def as_markdown(self) -> str:
         """The report as Markdown."""
         blocks = [
             f"**{_markdown(self._title)}**",
-            "\n".join(f"- {_markdown(name)}: {_markdown(value)}" for name, value in self._facts),
+            "\n".join(
+                f"- {_markdown(name)}: {_markdown(value)}"
+                for facts in self._facts
+                for name, value in facts
+            ),
             *("\n".join(grid.lines("pipe", _markdown)) for grid in self._grids),
             *map(_markdown, self._findings),
             "\n".join(f"{number}. {_markdown(n)}" for number, n in enumerate(self._notes, 1)),
@@ -209,8 +206,9 @@ class Summary:
         return self.as_html()
 
 
-_TABLE = '<table class="simpletable" style="margin:0 0 0.8em 0">'
-_END = "\\hline\n\\end{tabular}\\par\\medskip"
+_TABLE = '<table class="simpletable" style="width:100%;table-layout:auto;margin:0 0 0.8em 0">'
+_LEFT = 'style="text-align:left"'
+_RULE = ' style="border-top:1px solid"'
 
 
 def _paragraph(share: float) -> str:

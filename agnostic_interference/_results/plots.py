@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 LEVELS = (0.6, 0.7, 0.75, 0.8, 0.85, 0.9, 0.925, 0.95, 0.965, 0.98, 0.99, 0.995)
+_COLOURS = ("C1", "C0")
 
 
 class MissingExtraError(InterferenceError, ImportError):
@@ -72,7 +73,7 @@ def intervals(
     ax.axvline(0, color="gray", linewidth=0.8, zorder=0)
     ax.set_yticks(y, [plain(label, 30) for label in estimate.index])
     ax.set(xlim=(-0.03 * end, end), ylim=(len(y) - 0.5, -0.6))
-    ax.set_xlabel(plain(f"Share of {fit.estimand.label}"))
+    ax.set_xlabel(plain(f"Share of {fit.estimand.label}", 50))
     as_percent(ax, "x")
     ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2, frameon=False)
     return ax
@@ -94,18 +95,26 @@ def confidence(ax: Axes | None, fit: Fit, bounds: pd.DataFrame) -> Axes:
 def weights(ax: Axes | None, label: str, sample: Sample, scale: str) -> Axes:
     """Histograms by arm."""
     ax = axes(ax)
+    from matplotlib.ticker import LogLocator
+
     if scale == "weight":
         values = [sample.inverse[sample.arm == arm] for arm in (1, 0)]
-        bins = np.linspace(1, 1.05 * max(v.max() for v in values), 26)
-        ax.set_xlabel("Weight (1 / propensity) of the units in each arm")
+        bins = np.geomspace(1, 1.1 * max(v.max() for v in values), 26)
+        ax.set(xscale="log", xlabel="Weight (1 / propensity) of the units in each arm")
+        ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        ax.xaxis.set_major_formatter("{x:g}")
+        ax.minorticks_off()
+        for weight, colour in zip(values, _COLOURS):  # so that a lone large weight shows
+            ax.plot(marks := np.unique(weight), 0 * marks, "|", color=colour, markersize=14)
     else:
         values, bins = [sample.propensity[:, arm] for arm in (1, 0)], np.linspace(0, 1, 26)
         ax.set_xlabel("Propensity: each analysed unit's chance of the arm")
     names = [
         f"{ARM_NAMES[arm]} (effective size {sample.effective_size(arm):,.0f})" for arm in (1, 0)
     ]
-    ax.hist(values, bins.tolist(), label=names, color=["C1", "C0"])
+    ax.hist(values, bins.tolist(), label=names, color=_COLOURS)
     ax.set(ylabel="Units", title=plain(label))
     ax.margins(y=0.25)
+    ax.set_ylim(bottom=0)
     ax.legend(frameon=False)
     return ax

@@ -36,24 +36,23 @@ def summarise(fit: Fit, alpha: float) -> Summary:
     )
 
 
-def _facts(fit: Fit, alpha: float) -> list[tuple[str, str]]:
+def _facts(fit: Fit, alpha: float) -> list[list[tuple[str, str]]]:
     settings, analyses = fit.settings, [term.analysis for term in fit.terms if term.analysis]
-    noise = analyses[0].noise
+    covariance = settings.cov_type + (", floored" if settings.variance_floor else "")
     moments = "exact, first order" if settings.cov_type == "choi" else "exact"
+    if noise := analyses[0].noise:
+        moments = f"simulated, {noise.draws:,} draws"
     rows = f"{fit.n_rows:,}" + (
         f" ({fit.n_subset:,} in subset)" if fit.n_subset < fit.n_rows else ""
     )
     statuses = dict.fromkeys(fit.bound(t, alpha).status for t in fit.terms if t.analysis)
     return [
-        ("Formula", fit.formula),
-        ("Design", fit.design),
-        ("Estimand", fit.estimand.label),
-        ("Dep. Variable", fit.outcome),
-        ("No. Units", rows),
-        ("Covariance", settings.cov_type + (", floored" if settings.variance_floor else "")),
-        ("Moments", f"simulated, {noise.draws:,} draws" if noise else moments),
-        ("Direction", settings.direction),
-        ("Solver", "; ".join(statuses)),
+        [("Formula", fit.formula)],
+        [("Estimand", fit.estimand.label)],
+        [("Design", fit.design)],
+        [("Dep. Variable", fit.outcome), ("No. Units", rows)],
+        [("Covariance", covariance), ("Moments", moments)],
+        [("Direction", settings.direction), ("Solver", "; ".join(statuses))],
     ]
 
 
