@@ -6,7 +6,9 @@ import difflib
 import numbers
 import sys
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from itertools import islice
 from types import FrameType
 from typing import Any
@@ -68,8 +70,24 @@ def user_frame() -> tuple[FrameType, int]:
     return frame, depth
 
 
+_recorded: ContextVar[list[str] | None] = ContextVar("recorded", default=None)
+
+
+@contextmanager
+def recording() -> Iterator[list[str]]:
+    """Collect the warnings given meanwhile, so that the summary can repeat them."""
+    messages: list[str] = []
+    token = _recorded.set(messages)
+    try:
+        yield messages
+    finally:
+        _recorded.reset(token)
+
+
 def warn(message: str, category: type[InterferenceWarning]) -> None:
     """Warn at the user's own line."""
+    if (messages := _recorded.get()) is not None and message not in messages:
+        messages.append(message)
     warnings.warn(message, category, stacklevel=user_frame()[1])
 
 

@@ -13,7 +13,7 @@ from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any
 
-from ._errors import check_choice
+from ._errors import OptionError, show
 
 PATIENCE = 2.0
 """Seconds of work before the bar shows."""
@@ -42,8 +42,8 @@ def progress_bar(
     mode: bool | str, total: int, unit: str, *, stages: bool = True
 ) -> Iterator[Progress]:
     """Track work. A thread draws the bar, so it also moves while a solver holds the caller."""
-    if mode not in (True, False):
-        check_choice("progress", mode, ["auto"])
+    if mode not in (True, False, "auto"):
+        raise OptionError(f"progress must be 'auto', True or False, not {show(mode)}.")
     progress, finished = Progress(total), threading.Event()
     delay = PATIENCE if mode == "auto" else 0.0
     with ExitStack() as stack:
@@ -70,6 +70,8 @@ def _draw(
     progress: Progress, unit: str, delay: float, finished: threading.Event, stream: Any
 ) -> None:
     start = time.time()
+    if stream is None:
+        return
     if delay and finished.wait(delay):
         return
     with warnings.catch_warnings():
@@ -77,8 +79,9 @@ def _draw(
         from tqdm.auto import tqdm
     with tqdm(total=progress.total, unit=unit, file=stream, leave=False, smoothing=0) as bar:
         bar.start_t = start
+        watched = "ipykernel" in sys.modules or stream.isatty()
         while True:
-            bar.update(progress.done - bar.n)
+            bar.n = progress.done
             bar.set_description_str(progress.stage)
-            if finished.wait(0.25):
+            if finished.wait(0.5 if watched else 10):  # a log file needs few lines
                 return

@@ -16,6 +16,7 @@ from ._errors import (
     SimulationError,
     SmallSampleWarning,
     check_choice,
+    recording,
     warn,
 )
 from ._estimation.analysis import analyse
@@ -94,7 +95,7 @@ class InterferenceModel:
         min_propensity: float = 0,
     ) -> None:
         check_choice("missing", missing, ["drop", "worst", "raise"])
-        with memory_guard():
+        with memory_guard(), recording() as self._warnings:
             self._experiment = read_experiment(
                 formula,
                 data,
@@ -167,7 +168,11 @@ class InterferenceModel:
         )
         check_name(settings.solver.name)
         fitted = []
-        with memory_guard(), progress_bar(progress, len(experiment.comparisons), "term") as bar:
+        with (
+            memory_guard(),
+            recording() as warned,
+            progress_bar(progress, len(experiment.comparisons), "term") as bar,
+        ):
             for comparison in experiment.comparisons:
                 fitted.append(self._fit_term(comparison, settings))
                 bar.done += 1
@@ -177,13 +182,18 @@ class InterferenceModel:
         fit = Fit(
             experiment.formula.text,
             experiment.formula.outcome.span.text,
+            str(experiment.treatment),
             experiment.randomization.description,
             experiment.estimand,
             len(experiment.table),
             int(experiment.subset.sum()),
             settings,
             terms,
-            (*experiment.notes, *filter(None, [self._missing_note])),
+            (
+                *(f"Warning: {text}" for text in (*self._warnings, *warned)),
+                *experiment.notes,
+                *filter(None, [self._missing_note]),
+            ),
         )
         for term in terms:
             if term.analysis is None:

@@ -243,7 +243,7 @@ def test_outcome_conditions(outcome):
         (data(), {"formula": "y ~ X"}, "Did you mean 'Y'"),
         (data(), {"formula": "Y ~ exposure(w) | X"}, "Did you mean 'W'"),
         (data(), {"missing": "dorp"}, "Did you mean 'drop'"),
-        (data(), {"formula": "Y ~ village + X"}, "'village' is not the treatment.*no covariates"),
+        (data(), {"formula": "Y ~ village + X"}, "'X' and 'village'.*no covariates"),
         (data(), {"formula": "Y ~ exposure(W) | X + village"}, "no covariates"),
         (data(), {"formula": "Y ~ exposure(W)"}, "treatment='X'"),
         (data(), {"formula": "Y ~ exposure(village) | X"}, "numeric column.*Network.from_edges"),
@@ -318,3 +318,12 @@ def test_inputs_are_neither_changed_nor_watched():
     assert pickle.dumps((frame, links)) == before
     frame.loc[:, "Y"], frame.loc[:, "village"], links.loc[:, "friend"] = 0, 1, 10
     assert numbers(built) == CLEAN
+
+
+def test_dates_in_conditions():
+    frame = data().assign(
+        day=lambda d: pd.Timestamp("2020-01-01") + pd.to_timedelta(d.village, "D")
+    )
+    assert numbers(model(frame, subset="day >= '2020-01-04'")) == numbers(
+        model(subset="village >= 3")
+    )

@@ -54,7 +54,7 @@ def test_permuted_saturations_keep_their_numbers():
         (ai.Clustered("cluster", p="p"), UNITS.cluster < 3, "probability 0"),
         (ai.Bernoulli("p"), UNITS.cluster > 5, r"5 units \(19, 20"),
         (ai.Complete(share=0.5), UNITS.index < 5, "5 of 24 are treated"),
-        (ai.Stratified("region", share=0.5), UNITS.index < 6, "0 of 12 are treated in 1"),
+        (ai.Stratified("region", share=0.5), UNITS.index < 6, "0 of 12 are treated in group 1"),
         (ai.Clustered("region", strata="cluster"), UNITS.region, "varies within cluster"),
         (ai.TwoStage("cluster", "share", SHARES), UNITS.cluster < 3, "within='bernoulli'"),
         (
@@ -98,7 +98,8 @@ def test_ill_formed_designs(make):
 def test_very_rare_data_is_a_warning():
     data = pd.DataFrame({"X": np.arange(200) < 40, "Y": 1, "c": np.arange(200) // 20, "s": 0.5})
     with pytest.warns(ai.DataWarning, match="40 of 200 were treated"):
-        ai.InterferenceModel("Y ~ X", data, ai.Bernoulli(0.5))
+        model = ai.InterferenceModel("Y ~ X", data, ai.Bernoulli(0.5))
+    assert "40 of 200 were treated" in " ".join(str(model.summary()).split())
     with pytest.warns(ai.DataWarning, match="very rarely"):
         ai.InterferenceModel("Y ~ X", data, ai.TwoStage("c", "s", {0.5: 1}, "bernoulli"))
 
@@ -197,3 +198,43 @@ def test_bipartite_experiment():
     assert result.params.item() == pytest.approx(y[exposed].mean() - y[~exposed].mean())
     assert 0.25 < result.confint()["lower"].item() < 0.4
     assert result.diagnostics()["independent_groups"].item() == 300
+
+
+@pytest.mark.parametrize("options", [{"cov_type": "residual"}, {"variance_floor": True}], ids=str)
+def test_units_outside_all_clusters_are_not_one_cluster(options):
+    x, blank = np.arange(200) % 2, [np.nan] * 200
+    data = pd.DataFrame({"Y": [*np.where(np.arange(200) % 5, x, 1 - x), *blank], "X": [*blank, *x]})
+    data = data.assign(c=[*blank, *range(200)], W=[[200 + i] for i in range(200)] + [[]] * 200)
+    bounds = [
+        ai.InterferenceModel(
+            "Y ~ exposure(W)", data, design, treatment="X", subset=data.index < 200
+        )
+        .fit(**options)
+        .confint()["lower"]
+        .item()
+        for design in (ai.Clustered("c", p=0.5), ai.Bernoulli(0.5))
+    ]
+    assert bounds[0] == pytest.approx(bounds[1])
+    assert bounds[0] > 0.3
+
+
+def test_clusters_whose_units_are_alike_need_to_be_more():
+    cluster = np.arange(800) // 8
+    data = pd.DataFrame(
+        {"c": cluster, "X": cluster % 2, "alike": cluster % 5 < 2, "mixed": np.arange(800) % 5 < 2}
+    )
+    for outcome, warns in (("alike", True), ("mixed", False)):
+        result = ai.InterferenceModel(f"{outcome} ~ X", data, ai.Clustered("c", 0.5)).fit(
+            cov_type="residual"
+        )
+        assert ("much alike" in " ".join(str(result.summary()).split())) == warns
+
+
+def test_skipping_far_tails_changes_nothing(monkeypatch):
+    data = pd.DataFrame({"g": np.repeat(range(5), [130, 140, 150, 150, 160])})
+    data["X"] = ai.Complete(0.5).draw(data, seed=0)
+    data["Y"] = (data.groupby("g").X.transform("mean") >= 0.5) | (data.index % 3 == 0)
+    model = ai.InterferenceModel("Y ~ exposure(group(g), share=0.5) | X", data, ai.Complete())
+    skipping = model.fit(cov_type="residual").tidy()
+    monkeypatch.setattr("agnostic_interference._probabilities.joint.LARGE_ATOM", 10**6)
+    pd.testing.assert_frame_equal(skipping, model.fit(cov_type="residual").tidy(), rtol=1e-9)

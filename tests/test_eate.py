@@ -54,7 +54,7 @@ def test_a_group_kernel_is_uncorrected_cluster_robust(result):
     expected = wls(
         cov_type="cluster", cov_kwds={"groups": DATA.village[WEIGHT > 0], "use_correction": False}
     )
-    for kernel in ("village", DATA.village):
+    for kernel in ("village", DATA.village.sample(frac=1, random_state=0), DATA.village.to_numpy()):
         assert result.eate(kernel=kernel)["se"].item() == pytest.approx(expected.bse[1])
 
 
@@ -93,3 +93,8 @@ def test_without_a_network():
     assert result.eate()["se"].item() == pytest.approx(expected.bse["X"])
     with pytest.raises(ai.OptionError, match="no network"):
         result.eate(2)
+
+
+def test_a_kernel_that_leaves_no_variance_is_refused(result):
+    with pytest.raises(ai.OptionError, match="no variance"):
+        result.eate(kernel="X")

@@ -166,3 +166,66 @@ def test_coordinates_against_all_distances():
 def test_ties_for_the_last_neighbour_are_all_kept():
     grid = pd.DataFrame([(x, y) for x in range(3) for y in range(3)])
     assert "24 links" in repr(ai.Network.from_coordinates(grid, k=1))
+
+
+def permuted_ids():
+    """Ids that are the row numbers in another order, so that a mix-up raises no unknown id."""
+    return data().assign(id=lambda d: d.id - 10), edges() - 10
+
+
+@pytest.mark.parametrize("shift", [0, 1])
+def test_forgetting_ids_is_not_a_match_by_row_number(shift):
+    frame, links = permuted_ids()
+    frame, links = frame.assign(id=frame.id + shift), links + shift
+    for network in (
+        ai.Network.from_edges(links, unknown="drop"),
+        ai.Network.from_groups(frame, "village", "id"),
+    ):
+        with pytest.raises(ai.DataError, match="ids='id'"):
+            model(frame, network, ids=None)
+
+
+def test_what_is_taken_from_the_data_follows_its_rows():
+    frame, _ = permuted_ids()
+    frame["lists"] = [[i - 10 for i in ids] for ids in LISTS]
+    assert_same(frame, frame.lists)
+    assert_same(frame, frame.set_index("id").lists.sort_index())
+    survey = pd.DataFrame(frame.lists.tolist(), columns=list("abcde")).assign(hhid=frame.id)
+    survey = survey.sample(frac=1, random_state=0, ignore_index=True)
+    with pytest.raises(ai.DataError, match="ids='hhid'"):
+        model(frame, ai.Network.from_columns(survey, list("abcde")))
+
+
+def test_bare_arrays_are_matched_by_position():
+    frame = (
+        data()
+        .assign(street=lambda d: d.id % 16)
+        .sample(frac=1, random_state=0)[["village", "X", "Y", "street"]]
+    )
+    expected = numbers(model(frame, ai.Network.from_groups(frame, "street"), ids=None))
+    streets = frame.street.to_numpy()
+    for network in (
+        ai.Network.from_groups(streets),
+        ai.Network.from_coordinates(streets[:, None], radius=0.5),
+    ):
+        assert numbers(model(frame, network, ids=None)) == pytest.approx(expected)
+
+
+W = "a global of the same name"
+
+
+def test_a_comprehension_sees_the_functions_network():
+    def run(W):
+        return [
+            ai.InterferenceModel(f, data(), ai.Stratified("village"), ids="id") for f in [FORMULA]
+        ]
+
+    assert numbers(run(ai.Network.from_edges(edges()))[0]) == CLEAN
+
+
+def test_ids_in_two_columns():
+    frame = data().assign(a=lambda d: d.id // 10, b=lambda d: d.id % 10)
+    links = pd.concat([edges() // 10, edges() % 10], axis=1).set_axis(
+        ["a", "fa", "b", "fb"], axis=1
+    )
+    assert_same(frame, ai.Network.from_edges(links, ["a", "b"], ["fa", "fb"]), ids=["a", "b"])

@@ -139,3 +139,35 @@ def test_randomly_formed_peer_groups():
     assert result.params.item() == pytest.approx(expected, abs=0.003)
     assert 0.25 < result.confint()["lower"].item() < 0.5
     assert "unknown number" in str(result.summary())
+
+
+def stratum_decides():
+    """Nobody is affected: the outcome is the stratum, and so are the treated shares."""
+    s = np.arange(200) % 2
+    return pd.DataFrame({"s": s, "Y": s, "X": (np.arange(200) // 2 < 80) == s})
+
+
+def test_draws_labelled_in_another_order_are_refused():
+    data = stratum_decides()
+
+    def sampler(rng):
+        return pd.concat([pd.Series(rng.permutation(x), x.index) for _, x in data.groupby("s").X])
+
+    for design in (ai.Custom(sampler), ai.Custom(sampler(np.random.default_rng(0)).to_frame().T)):
+        with pytest.raises(ai.DesignError, match="another order"):
+            ai.InterferenceModel("Y ~ X", data, design)
+
+
+def test_a_finding_made_of_simulation_noise_is_flagged():
+    fitted = ai.InterferenceModel("Y ~ X", stratum_decides(), ai.Stratified("s"))
+    assert fitted.confint()["lower"].item() == 0
+    with pytest.warns(ai.DataWarning, match="within simulation error"):
+        result = fitted.fit(moments=ai.Simulated())
+    assert "within simulation error" in " ".join(str(result.summary()).split())
+
+
+def test_clusters_hidden_in_a_custom_design_still_warn():
+    data = pd.DataFrame({"X": np.arange(480) < 240, "Y": np.arange(480) % 3 == 0})
+    design = ai.Custom(lambda rng: np.repeat(rng.permutation(12) < 6, 40))
+    with pytest.warns(ai.SmallSampleWarning, match="effectively 6.0 groups"):
+        ai.InterferenceModel("Y ~ X", data, design).fit(moments=ai.Simulated(1000))

@@ -35,7 +35,11 @@ def reports(fits):
 def test_summary_col(fits):
     table = summary_col(fits, stars=True)
     assert "nan" not in table.as_text().lower()
-    assert table.tables[0].loc["95% lower bound"].tolist() == [f"{clean.CLEAN[2]:.4f}", "", ""]
+    assert table.tables[0].loc["Lower bound (alpha=0.05)"].tolist() == [
+        f"{clean.CLEAN[2]:.4f}",
+        "",
+        "",
+    ]
     assert "not +/- 2 s.e." in table.as_text()
     with_n = summary_col(fits, info_dict={"N": lambda x: f"{int(x.nobs):d}"})
     assert with_n.tables[0].loc["N"].tolist() == ["128"] * 3
@@ -46,15 +50,16 @@ def test_summary_col_with_several_terms(fits):
     table = summary_col([fits[1], several, fits[0]])
     assert "nan" not in table.as_text().lower()
     for label, lower in several.confint()["lower"].items():
-        assert table.tables[0].loc[f"95% lower bound: {label}"].iloc[1] == f"{lower:.4f}"
+        assert table.tables[0].loc[f"Lower bound (alpha=0.05): {label}"].iloc[1] == f"{lower:.4f}"
 
 
 def test_maketables(fits):
     maketables = pytest.importorskip("maketables")
     text = maketables.ETable(fits[:2]).df.to_string()
-    for part in (f"{fits[0].params.item():.3f}", f"{clean.CLEAN[2]:.4f}", "95% lower bound", "128"):
+    for part in (f"{fits[0].params.item():.3f}", f"{clean.CLEAN[2]:.4f}", "Lower bound", "128"):
         assert part in text
     assert "nan" not in text.lower()
+    assert "%" not in text
 
 
 def test_compare_says_what_each_column_estimates(fits):
@@ -63,6 +68,8 @@ def test_compare_says_what_each_column_estimates(fits):
     assert table.iloc[1, 0] == f"[{clean.CLEAN[2]:.4f}, 1]"
     assert table.loc["X", "b"] == f"{fits[1].params['X']:.4f}"
     assert "Intercept" not in table.index
+    marginal = fits[2].get_margeff()
+    assert ai.compare([marginal]).tables[0].loc["X"].item() == f"{marginal.margeff[0]:.4f}"
     with pytest.raises(ai.OptionError, match=r"Call \.fit"):
         ai.compare([clean.model()])
 

@@ -4,15 +4,17 @@ from __future__ import annotations
 
 import operator
 from collections.abc import Callable
+from datetime import datetime
 from functools import reduce
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from .._arrays import Array
 from .._errors import nearest, show
 from .._formula.expression import Node
-from .frames import find_column, no_such_column
+from .frames import find_column, get_column, no_such_column
 from .table import Table
 from .values import clean, folded, truth
 
@@ -65,6 +67,8 @@ def _logic(node: Node, table: Table) -> Any:
 
 
 def _compare(kind: str, left: Node, right: Node, table: Table) -> Any:
+    if (dates := _dates(left, right, table)) is not None:
+        return np.where(dates[0].isna(), _UNKNOWN, _COMPARISONS[kind](*dates))
     if kind in ("==", "!="):
         column, other = (right, left) if left.kind == "literal" else (left, right)
         if column.kind == "name" and other.kind == "literal":
@@ -72,6 +76,19 @@ def _compare(kind: str, left: Node, right: Node, table: Table) -> Any:
             return equal if kind == "==" else 1 - equal
     a, b = _numbers(left, table), _numbers(right, table)
     return np.where(np.isnan(a) | np.isnan(b), _UNKNOWN, _COMPARISONS[kind](a, b))
+
+
+def _dates(left: Node, right: Node, table: Table) -> tuple[pd.Series, pd.Timestamp] | None:
+    """Both sides, if a column of dates is compared with a date in quotes."""
+    if left.kind != "name" or right.kind != "literal" or not isinstance(right.value, str):
+        return None
+    column = get_column(table.frame, column_name(left, table))
+    if not pd.api.types.is_datetime64_any_dtype(column):
+        return None
+    try:
+        return column, pd.Timestamp(datetime.fromisoformat(right.value), tz=column.dt.tz)
+    except ValueError:
+        raise right.span.error("Write a date as year-month-day, as in '2020-01-31'.") from None
 
 
 def _equals(column: Node, literal: Node, table: Table) -> Array:

@@ -62,6 +62,11 @@ class Ids:
             )
         return keys
 
+    def checked(self) -> Ids:
+        """These ids, once they are known to be present and distinct."""
+        _ = self.keys
+        return self
+
     def locate(self, values: Any, what: str) -> Array:
         """The row of each value: UNKNOWN if there is none, BLANK if the value is missing."""
         whole = _integers(values)

@@ -12,7 +12,16 @@ from .._arrays import Array, firsts, intern
 from .._errors import DataError, count_of, nearest, show, some
 from .frames import as_list, copy_frame, get_column
 from .ids import Ids
-from .values import check_digits, clean, distinct, folded, has_decimal_comma, truth, unpadded
+from .values import (
+    check_digits,
+    clean,
+    distinct,
+    folded,
+    has_decimal_comma,
+    series,
+    truth,
+    unpadded,
+)
 
 
 @dataclass(frozen=True)
@@ -67,10 +76,10 @@ def read_labels(values: Any, what: str) -> Labels:
 class Table:
     """A private copy of the data. Rows that are blank throughout are not units."""
 
-    def __init__(self, data: Any, ids: Any = None) -> None:
+    def __init__(self, data: Any, ids: Any = None, *, keep_blank: bool = False) -> None:
         frame = copy_frame(data)
         self.id_columns = None if ids is None else as_list(ids)
-        blank = _blank_rows(frame)
+        blank = _blank_rows(frame) & (not keep_blank)
         if ids is None and frame.index.names != [None]:
             blank &= np.asarray(frame.index.to_flat_index().isna())
         self.given_index = frame.index
@@ -83,8 +92,7 @@ class Table:
                 self.frame.index, "The data's index", "Name the id column with ids='...'."
             )
         else:
-            self.ids = Ids(id_values(self.frame, self.id_columns), f"Column {show(ids)}")
-            self.ids.keys  # noqa: B018 (checks the ids)
+            self.ids = Ids(id_values(self.frame, self.id_columns), f"Column {show(ids)}").checked()
 
     def __len__(self) -> int:
         return len(self.frame)
@@ -103,6 +111,19 @@ class Table:
             f"{what} has the wrong size: it covers {length:,} units, and the data has "
             f"{len(self):,} rows. It is matched by position, so it needs one entry for each row."
         )
+
+    def aligned(self, values: Any, what: str) -> Any:
+        """One value for each unit: from a Series by its index, and otherwise by position."""
+        if isinstance(values, pd.Series) and not values.index.equals(self.given_index):
+            index = self.frame.index
+            if not (values.index.is_unique and index.is_unique and index.isin(values.index).all()):
+                raise DataError(
+                    f"{what} has an index that does not match the data's. Build it from the same "
+                    "frame, or pass its .to_numpy() to match by position."
+                )
+            return values.loc[index]
+        values = values if isinstance(values, pd.Series) else series(values)
+        return values.iloc[self.by_position(len(values), what)]
 
     def cells(self, name: Any) -> tuple[Array, list[Any]]:
         """A column's codes and clean values. A missing cell has the last value, None."""
@@ -133,7 +154,9 @@ class Table:
             raise DataError(
                 f"{role} {show(name)} must be binary (0/1, True/False or yes/no), but has "
                 f"{some(values[i] for i in bad)} for {self.who(np.isin(codes, bad))}. "
-                + remedy.replace("<value>", show(values[bad[0]]))
+                + remedy.replace(
+                    "<value>", show(max(values[:-1], key=str)) if len(values) == 3 else "..."
+                )
             )
         return np.array([-1 if v is None else truth(v) for v in values], dtype=np.int8)[codes]
 
@@ -151,9 +174,10 @@ class Table:
                 "the randomization alone.)"
             )
         if treated is None:
-            remedy = "Say which label is the treated one, as in treated=<value>."
+            ways = " or ".join(f"treated={show(label)}" for label in levels.values())
+            remedy = f"Say which label is the treated one: {ways}."
             return Treatment(name, self.binary(name, "The treatment", remedy), {0: 0, 1: 1})
-        if _label(treated) not in levels:
+        if np.ndim(treated) or _label(treated) not in levels:
             raise DataError(
                 f"treated={show(treated)} is not a label of column {show(name)}. "
                 f"{nearest(treated, levels.values())}"

@@ -16,9 +16,10 @@ from .._arrays import Array
 from .._errors import DataError, show
 
 _WHOLE = re.compile(r"([-+]?(?:0|[1-9][0-9]{0,200}))(?:\.0*)?")
+_FRACTION = re.compile(r"-?[0-9]+\.[0-9]+")
 _PADDED = re.compile(r"0[0-9]{1,200}")
 _DECIMAL_COMMA = re.compile(r"[-+]?[0-9]*(?:[. ][0-9]{3})*,[0-9]+")
-_TRUTH = {"yes": 1, "y": 1, "true": 1, "t": 1, "no": 0, "n": 0, "false": 0, "f": 0}
+_TRUTH = {"yes": 1, "y": 1, "true": 1, "no": 0, "n": 0, "false": 0}
 
 
 def clean(value: Any) -> Any:
@@ -27,8 +28,12 @@ def clean(value: Any) -> Any:
         value = value.decode(errors="replace")
     if isinstance(value, str):
         text = unicodedata.normalize("NFC", value).strip()
-        whole = _WHOLE.fullmatch(text)
-        return int(whole.group(1)) if whole else text or None
+        if whole := _WHOLE.fullmatch(text):
+            return int(whole.group(1))
+        # "1.1" is the number, but "1.10" may be another id than that.
+        return (
+            float(text) if _FRACTION.fullmatch(text) and repr(float(text)) == text else text or None
+        )
     if isinstance(value, tuple):
         parts = tuple(clean(part) for part in value)
         return None if None in parts else parts
@@ -71,7 +76,9 @@ def distinct(values: Any, what: str) -> tuple[Array, list[Any]]:
     try:
         codes, uniques = pd.factorize(column)
     except (TypeError, NotImplementedError):
-        raise DataError(f"{what} holds lists or the like. It needs one value a row.") from None
+        raise DataError(
+            f"{what} holds lists or other objects. It needs one plain value a row."
+        ) from None
     dtype = uniques.dtype.categories.dtype if uniques.dtype == "category" else uniques.dtype
     dtype = getattr(dtype, "numpy_dtype", dtype)
     if dtype in (np.float32, np.float16):

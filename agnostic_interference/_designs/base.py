@@ -43,7 +43,9 @@ class Randomization:
     sampler
         Draws assignments where there is no exact mechanism.
     clusters
-        Each row's cluster, in a clustered or two-stage design.
+        Each row's cluster, in a clustered or two-stage design. A row without one is its own.
+    lockstep
+        Rows that a design known only by its draws was seen to treat together, if there are any.
     two_stage, saturation
         Whether clusters are assigned a share, and the share observed in each row.
     fixes_counts
@@ -56,6 +58,7 @@ class Randomization:
     blocks: Blocks | None
     sampler: Sampler | None = None
     clusters: Array | None = None
+    lockstep: Array | None = None
     two_stage: bool = False
     saturation: Array | None = None
     fixes_counts: bool = False
@@ -67,7 +70,7 @@ class Randomization:
             assert self.sampler is not None
             return self.sampler(rng, first, count)
         treated, shares = self.blocks.draw(rng, count)
-        return Assignment(treated, shares[self.clusters] if self.two_stage else None)
+        return Assignment(treated, shares[self.blocks.pool] if self.two_stage else None)
 
     def sample_one(self, rng: np.random.Generator) -> Assignment:
         """One assignment."""

@@ -150,7 +150,7 @@ def check_counts(
         first = wrong[0]
         raise DesignError(
             f"The design could not have produced the data: {count[first]:.0f} of {size[first]} are "
-            f"treated in {show(groups.names[first])}, where the share is {share[first]:g}. "
+            f"treated in group {show(groups.names[first])}, where the share is {share[first]:g}. "
             f"{groups.what} has such counts in {some(groups.names[g] for g in wrong)}. {remedy}"
         )
 

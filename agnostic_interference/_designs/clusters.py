@@ -90,7 +90,7 @@ class Clustered(Design):
             rate = per_group(by_row, clusters, f"p ({show(self.p)})", "cluster")
             rate[np.bincount(member, ~np.isnan(by_row)) == 0] = np.nan
             blocks = independent_blocks(table, treatment, needed, member, rate)
-            return Randomization(f"{name}, p = {self.p}", blocks, clusters=member)
+            return Randomization(f"{name}, p = {self.p}", blocks, clusters=_apart(clusters))
         strata = read_groups(table, self.strata, in_same_group(member, needed))
         per_group(strata.codes.astype(float), clusters, f"The stratum {self.strata!r}", "cluster")
         if outside.any():
@@ -98,7 +98,7 @@ class Clustered(Design):
             strata = Labels(strata.what, np.where(outside, len(names) - 1, strata.codes), names)
         blocks = counted_blocks(table, treatment, needed, member, strata, self.share)
         name += "" if self.strata is None else f" within {listed(self.strata)}"
-        return Randomization(name, blocks, clusters=member, fixes_counts=True)
+        return Randomization(name, blocks, clusters=_apart(clusters), fixes_counts=True)
 
 
 @dataclass(frozen=True, repr=False)
@@ -154,7 +154,11 @@ class TwoStage(Design):
             if treatment is not None:
                 self._check(table, treatment, needed, clusters, assigned)
         observed = None if assigned is None else assigned[pool]
-        common: dict[str, Any] = {"clusters": pool, "two_stage": True, "saturation": observed}
+        common: dict[str, Any] = {
+            "clusters": _apart(clusters),
+            "two_stage": True,
+            "saturation": observed,
+        }
         if self.probabilities is None:
             assert assigned is not None
             sampler = partial(_permute, pool, assigned, inside(clusters), self.within)
@@ -214,6 +218,12 @@ class TwoStage(Design):
             ones, total = (np.append(v[used], np.bincount(level, v[used])) for v in (count, size))
             rate = np.append(share[used], levels)
             warn_if_rare(ones, total, rate, lambda i: f"were treated {where[i]}")
+
+
+def _apart(clusters: Labels) -> Array:
+    """The clusters, with a label of its own for each row that is in none."""
+    codes = clusters.codes
+    return np.where(inside(clusters)[codes], codes, len(clusters.names) + np.arange(len(codes)))
 
 
 def _distribution(probabilities: Any) -> dict[float, float]:

@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from .._arrays import Array
+from .._arrays import Array, intern
 from .._data.table import Table, Treatment
 from .._errors import DesignError, some
-from .base import Assignment, Design, Randomization
+from .base import Assignment, Design, Randomization, Sampler
 from .binding import require_treatment
+
+_PROBES = 256
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -38,13 +41,20 @@ class Custom(Design):
     """
 
     sampler: Any
+    _labels: pd.Index | None = field(default=None, init=False)
 
     def __post_init__(self) -> None:
         if not callable(self.sampler):
             draws = _binary(self.sampler, "The matrix of draws")
             if draws.ndim != 2 or not draws.size:
                 raise DesignError("Custom needs a function, or a matrix with one draw a row.")
-            object.__setattr__(self, "sampler", draws)
+            if isinstance(self.sampler, pd.DataFrame):
+                object.__setattr__(self, "_labels", self.sampler.columns)
+            # Shuffled, so that any part of a listing in order is a fair sample of it.
+            object.__setattr__(self, "sampler", np.random.default_rng(0).permutation(draws))
+
+    def _columns(self) -> list[Any]:
+        return []
 
     def __repr__(self) -> str:
         if callable(self.sampler):
@@ -54,23 +64,48 @@ class Custom(Design):
     def _bind(self, table: Table, treatment: Treatment | None, needed: Array) -> Randomization:
         if treatment is not None:
             require_treatment(table, treatment, needed)
-        if not callable(self.sampler):
-            rows = table.by_position(self.sampler.shape[1], "Each row of the matrix of draws")
-            stored = partial(_from_matrix, self.sampler, rows)
-            return Randomization("Custom", None, stored, stored_draws=len(self.sampler))
-        first, again = (self._probe() for _ in range(2))
+        if callable(self.sampler):
+            sampler, stored = self._checked_function(table), None
+        else:
+            draws, stored = self.sampler, len(self.sampler)
+            rows = table.by_position(draws.shape[1], "Each row of the matrix of draws")
+            if self._labels is not None:
+                _check_order(self._labels, table)
+            sampler = partial(_from_matrix, draws, rows)
+        probes = sampler(np.random.default_rng(0), 0, min(_PROBES, stored or _PROBES)).treated
+        return Randomization(
+            "Custom", None, sampler, lockstep=_lockstep(probes), stored_draws=stored
+        )
+
+    def _checked_function(self, table: Table) -> Sampler:
+        first, again = (_call(self.sampler, np.random.default_rng(0), 3) for _ in range(2))
         if not np.array_equal(first, again):
             raise DesignError(
                 "The sampler gave different assignments from the same seed. Take all randomness "
                 "from its argument, as in rng.permutation(...), and keep no state between calls."
             )
         rows = table.by_position(first.shape[1], "The sampler's assignment")
-        sampler = partial(_from_function, self.sampler, first.shape[1], rows)
-        return Randomization("Custom", None, sampler)
+        if isinstance(drawn := self.sampler(np.random.default_rng(0)), pd.Series):
+            _check_order(drawn.index, table)
+        return partial(_from_function, self.sampler, first.shape[1], rows)
 
-    def _probe(self) -> Array:
-        rng = np.random.default_rng(0)
-        return _call(self.sampler, rng, 3)
+
+def _check_order(labels: pd.Index, table: Table) -> None:
+    """Draws are read by position, so labels that say otherwise must not be passed over."""
+    orders = (table.given_index, table.frame.index, table.ids.labels)
+    if not any(map(labels.equals, orders)) and any(labels.isin(order).all() for order in orders):
+        raise DesignError(
+            "The draws are labelled with the data's units, but in another order, and they are read "
+            "by position. Put them in the data's order, as with .loc[data.index]; or, if position "
+            "is meant, drop the labels with .to_numpy()."
+        )
+
+
+def _lockstep(draws: Array) -> Array | None:
+    """Labels shared by rows that vary but agree in every draw: clusters, in effect."""
+    varies = draws.any(axis=1) & ~draws.all(axis=1)
+    labels = intern(np.where(varies, -1, np.arange(len(draws))), *np.packbits(draws, axis=1).T)
+    return labels if labels.max() + 1 < len(labels) else None
 
 
 def _binary(values: Any, what: str) -> Array:

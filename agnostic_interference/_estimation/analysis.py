@@ -11,7 +11,7 @@ import numpy as np
 from .._bound.inference import Bound, Problem
 from .._bound.program import Program
 from .._designs.base import Randomization
-from .._errors import NotEstimableError, OptionError
+from .._errors import DataWarning, NotEstimableError, OptionError, warn
 from .._options import Settings
 from .._progress import report
 from .._specification.sets import Specification
@@ -68,6 +68,13 @@ def analyse(
     if population.draws and jackknife:
         z = settings.critical_value(settings.alpha)
         noise = _jackknife(programs, bound, z, len(sample), population.draws)
+        if 0 < bound.lower / len(sample) < 3 * noise.lower:
+            warn(
+                f"A bound is within simulation error of 0 ({bound.lower / len(sample):.4f}, with "
+                f"standard error {noise.lower:.4f}), so it and its p-value may come from the draws "
+                "alone. Use more draws, or exact moments.",
+                DataWarning,
+            )
     return Analysis(sample, positive, problem, bound, diagnostics, noise)
 
 
@@ -78,7 +85,8 @@ def _check_estimable(population: Population, sample: Sample) -> None:
         raise NotEstimableError(
             f"No unit can be analysed ({reasons}). A unit needs some chance of being exposed and "
             "of being unexposed, whatever is held fixed. Check that the contrast can vary under "
-            "the condition after the bar, that the threshold is within reach, and min_propensity."
+            "the condition after the bar and under the design (which may fix each group's treated "
+            "count), that the threshold is within reach, and min_propensity."
         )
     for arm, name in enumerate(ARM_NAMES):
         if not (sample.arm == arm).any():

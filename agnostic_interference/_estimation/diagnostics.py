@@ -13,6 +13,8 @@ from .sample import Sample, kish
 
 SMALL_ARM = 30
 RARE_OUTCOME = 10
+ALIKE, SMALL_ALIKE_ARM = 0.5, 100
+"""Where outcomes are this correlated within clusters, an arm needs this many clusters."""
 ARM_NAMES = ("unexposed", "exposed")
 
 
@@ -26,6 +28,8 @@ class Diagnostics:
         The effective count of the rarer outcome in each arm.
     sources
         The effective number of groups, or randomized units, behind each arm's exposures.
+    alike
+        The correlation of outcomes within clusters in each arm; 0 without clusters.
     groups
         The independent groups of the design (the paper's M), if that is known.
     """
@@ -34,6 +38,7 @@ class Diagnostics:
     effective: tuple[float, ...]
     rarer: tuple[float, ...]
     sources: tuple[float, ...]
+    alike: tuple[float, ...]
     least_propensity: float
     largest_weight: float
     groups: int | None
@@ -54,6 +59,11 @@ class Diagnostics:
                     f"{name}'s exposures come from effectively {self.sources[arm]:.1f} groups or "
                     f"randomized units; {SMALL_ARM} are wanted."
                 )
+            elif self.alike[arm] > ALIKE and self.sources[arm] < SMALL_ALIKE_ARM:
+                thin.append(
+                    f"{name} has effectively {self.sources[arm]:.1f} clusters, whose units are "
+                    f"much alike (correlation {self.alike[arm]:.2f}); {SMALL_ALIKE_ARM} are wanted."
+                )
             elif cov_type == "choi" and self.rarer[arm] < RARE_OUTCOME:
                 thin.append(
                     f"{name} has effectively {self.rarer[arm]:.1f} cases of its rarer outcome; "
@@ -64,7 +74,7 @@ class Diagnostics:
                 "leave out units that are seldom in an arm with min_propensity= (the smallest "
                 f"propensity is {self.least_propensity:.2g})"
             )
-        if min(*self.effective, *self.sources) < SMALL_ARM:
+        if min(*self.effective, *self.sources) < SMALL_ARM or max(self.alike) > ALIKE:
             remedies.append("choose a contrast with larger arms, or call the bound approximate")
         return f"{' '.join(thin)} What to do: {'; '.join(remedies)}." if thin else None
 
@@ -72,19 +82,18 @@ class Diagnostics:
 def diagnose(sample: Sample, specification: Specification, design: Randomization) -> Diagnostics:
     """The diagnostics of one term."""
     weights = [sample.inverse * (sample.arm == arm) for arm in (0, 1)]
+    clusters = design.lockstep if design.clusters is None else design.clusters
+    own = np.arange(len(sample)) if clusters is None else clusters[sample.rows]
 
     def count(w: Array) -> float:
-        return (
-            kish(w if sample.cluster is None else np.bincount(sample.cluster, w))
-            if w.any()
-            else 0.0
-        )
+        return kish(np.bincount(own, w)) if w.any() else 0.0
 
     return Diagnostics(
         tuple(int(np.count_nonzero(w)) for w in weights),
         tuple(sample.effective_size(arm) for arm in (0, 1)),
         tuple(min(count(w * (sample.outcome != y)) for y in (0, 1)) for w in weights),
-        tuple(_sources(sample, specification, design, w) for w in weights),
+        tuple(_sources(sample, specification, clusters, w) for w in weights),
+        tuple(_correlation(sample.outcome, own, (w > 0) & (sample.outcome >= 0)) for w in weights),
         float(sample.propensity.min()),
         float(sample.inverse.max()),
         _independent_groups(sample, specification, design),
@@ -92,8 +101,18 @@ def diagnose(sample: Sample, specification: Specification, design: Randomization
     )
 
 
+def _correlation(outcome: Array, cluster: Array, units: Array) -> float:
+    """The correlation between the outcomes of two of these units in the same cluster."""
+    size = np.bincount(cluster[units])
+    if size.max(initial=0) < 2 or not outcome[units].var():
+        return 0.0
+    residual = outcome[units] - outcome[units].mean()
+    totals = np.bincount(cluster[units], residual)
+    return float((totals @ totals - residual @ residual) / (size @ (size - 1) * residual.var()))
+
+
 def _sources(
-    sample: Sample, specification: Specification, design: Randomization, w: Array
+    sample: Sample, specification: Specification, clusters: Array | None, w: Array
 ) -> float:
     """Spread each unit's weight over what it counts, and see how many things carry it."""
     fewest = np.inf
@@ -101,8 +120,8 @@ def _sources(
         sets = indicator.sets
         counted = (sets.listed if sets.groups is None else sets.groups.of_row)[sample.rows]
         carried = (w / np.maximum(np.diff(counted.indptr), 1)) @ counted
-        if sets.groups is None and design.clusters is not None:
-            carried = np.bincount(design.clusters, carried)
+        if sets.groups is None and clusters is not None:
+            carried = np.bincount(clusters, carried)
         if carried.any():
             fewest = min(fewest, kish(carried))
     return float(fewest)
@@ -117,7 +136,14 @@ def _independent_groups(
     analysed = np.zeros(len(blocks.member), dtype=bool)
     analysed[sample.rows] = True
     pool = blocks.pool[blocks.member]
-    group = blocks.member if blocks.independent else pool
+    random = blocks.is_random[pool]
+    if design.clusters is not None and not design.fixes_counts:
+        group = design.clusters
+    else:  # a unit that is never randomized depends on no other
+        group = np.where(
+            random & (not blocks.independent), pool, len(blocks.size) + np.arange(len(pool))
+        )
     counted = np.any([sets.reached_from(analysed) for sets in specification.sets], axis=0)
-    marks = (analysed, counted & blocks.is_random[pool])
-    return min(int(np.count_nonzero(np.bincount(group[rows]))) for rows in marks)
+    return min(
+        int(np.count_nonzero(np.bincount(group[rows]))) for rows in (analysed, counted & random)
+    )

@@ -157,6 +157,8 @@ def _factor(node: Node) -> Factor:
         "neighbors": "neighbors(...) goes after the bar. To compare by neighbours, use exposure.",
         "group": "group(...) goes inside exposure(...) or neighbors(...).",
         "joint": "joint(...) is a whole term before the bar.",
+        "C": "A formula has no covariates or fixed effects: the bound rests on the randomization "
+        "alone. If it was done within groups, say so with Stratified(...).",
         "I": "I(...) is for the outcome. Terms are functions of treatment, never covariates.",
     }
     name = Span(node.span.source, node.span.start, node.span.start + len(node.value))

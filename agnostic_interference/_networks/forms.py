@@ -13,12 +13,14 @@ import scipy.sparse as sp
 from .._arrays import Array
 from .._data.values import clean, series
 from .._errors import DataError, count_of, some
-from .links import Links, match_edges
-from .network import Network, Nodes
+from .links import Links
+from .matching import Nodes, match_listed, row_ids
+from .network import Network
 
 _HOW = (
     "Pass the network itself, as in networks={'W': Network.from_edges(edges)}, or "
-    "Network.from_columns(data, ['friend1', 'friend2']) for columns of friends' ids."
+    "Network.from_columns(data, ['friend1', 'friend2']) for columns of friends' ids. For a "
+    "column of groups, write group(column)."
 )
 
 
@@ -41,27 +43,32 @@ def read_network(given: Any, nodes: Nodes) -> Links:
     if hasattr(given, "columns"):
         raise DataError(
             f"{nodes.what} is a frame of shape {given.shape}. As a matrix it must be square, with "
-            "ids as its index and columns. For a list of edges, use Network.from_edges(...)."
+            "ids as its index and columns (in pandas; or pass .to_numpy() to match by position). "
+            "For a list of edges, use Network.from_edges(...)."
         )
-    if isinstance(given, Mapping | pd.Series):
-        lists = given if isinstance(given, pd.Series) else series(given.values())
-        return read_neighbour_column(lists, pd.Index(list(given.keys())), nodes)
     if sp.issparse(given) or isinstance(given, np.ndarray | list):
         return _bare_matrix(given, nodes)
+    if isinstance(given, pd.Series):
+        return read_neighbour_column(given, row_ids(given.to_frame("_"), None, nodes), nodes)
+    if isinstance(given, Mapping):
+        return read_neighbour_column(series(given.values()), pd.Index(list(given)), nodes)
     raise DataError(f"{nodes.what} is a {type(given).__name__}, not a network. {_HOW}")
 
 
 def read_neighbour_column(column: pd.Series, owners: pd.Index, nodes: Nodes) -> Links:
     """A column that holds each unit's neighbours' ids, as lists or delimited text."""
     cells = list(column)
-    if not any(isinstance(cell, Iterable) for cell in cells):
+    if not any(
+        isinstance(c, Iterable) and (not isinstance(c, str) or isinstance(clean(c), str))
+        for c in cells
+    ):
         raise DataError(
             f"{nodes.what} is a numeric column. A count of treated neighbours cannot give "
             f"probabilities: those depend on who the neighbours are. {_HOW}"
         )
     lists = [_neighbours(cell, nodes) for cell in cells]
     source = owners[np.repeat(np.arange(len(lists)), [len(ids) for ids in lists])]
-    return match_edges(source, series(i for ids in lists for i in ids), nodes.ids, nodes.what)
+    return match_listed(source, series(i for ids in lists for i in ids), nodes)
 
 
 def _is_matrix(frame: pd.DataFrame) -> bool:
@@ -74,6 +81,7 @@ def _is_matrix(frame: pd.DataFrame) -> bool:
 def _neighbours(cell: Any, nodes: Nodes) -> list[Any]:
     if not isinstance(cell, str):
         return list(cell) if isinstance(cell, Iterable) else [cell]
+    cell = re.sub(r"np\.\w+\((.*?)\)", r"\1", cell)  # a list of numpy numbers, written to CSV
     parts = [part.strip(" '\"") for part in re.split(r"[,;|]", cell.strip().strip("[](){}"))]
     if len(parts) == 1 and clean(parts[0]) not in nodes.ids.keys:
         return [part.strip("'\"") for part in parts[0].split()]
@@ -84,7 +92,7 @@ def _weighted_edges(edges: list[tuple[Any, Any, Any]], nodes: Nodes, directed: b
     edges = [edge for edge in edges if edge[2] != 0]
     source, target = (series(edge[end] for edge in edges) for end in (0, 1))
     weighted = any(edge[2] != 1 for edge in edges)
-    return match_edges(source, target, nodes.ids, nodes.what, directed=directed, weighted=weighted)
+    return match_listed(source, target, nodes, directed=directed, weighted=weighted)
 
 
 def _entries(matrix: Any, nodes: Nodes) -> tuple[Array, Array, bool]:
@@ -125,7 +133,7 @@ def _labelled_matrix(frame: pd.DataFrame, nodes: Nodes) -> Links:
                 "links by W.reindex(index=ids, columns=ids, fill_value=0)."
             )
     ends = frame.index[source], frame.columns[target]
-    return match_edges(*ends, nodes.ids, nodes.what, weighted=weighted)
+    return match_listed(*ends, nodes, weighted=weighted)
 
 
 def _bare_matrix(matrix: Any, nodes: Nodes) -> Links:

@@ -9,8 +9,6 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._arrays import Array, Sparse, membership, pattern, rows_of
-from .._data.ids import BLANK, UNKNOWN, Ids
-from .._errors import DataError, count_of, some
 from .._limits import check_limit
 
 
@@ -52,47 +50,6 @@ class Links:
         members = membership(self.cliques, int(self.cliques.max()) + 1)
         reach = members if self.bridges is None else members + members @ self.bridges
         return guarded_product(reach, members.T.tocsr())
-
-
-def match_edges(
-    source: Any,
-    target: Any,
-    ids: Ids,
-    what: str,
-    *,
-    unknown: str = "raise",
-    directed: bool = True,
-    weighted: bool = False,
-) -> Links:
-    """Edges between ids as links between rows. An edge with a blank end is no edge."""
-    ends = [ids.locate(values, what) for values in (source, target)]
-    named = (ends[0] != BLANK) & (ends[1] != BLANK)
-    lost = named & ((ends[0] == UNKNOWN) | (ends[1] == UNKNOWN))
-    if lost.any() and (unknown == "raise" or lost.sum() == named.sum()):
-        strangers = dict.fromkeys(
-            value
-            for values, rows in zip((source, target), ends)
-            for value in values[lost & (rows == UNKNOWN)]
-        )
-        remedy = (
-            "No edge matches at all, so check which column holds the ids (ids='...')."
-            if lost.sum() == named.sum()
-            else 'Add those units to the data, or ignore such edges with unknown="drop", as in '
-            'Network.from_edges(edges, unknown="drop").'
-        )
-        raise DataError(
-            f"{what} has {count_of(int(lost.sum()), 'edge')} with unknown ids: {some(strangers)}. "
-            f"{ids.what} does not have them. {remedy}"
-        )
-    kept = named & ~lost
-    return Links.between(
-        ends[0][kept],
-        ends[1][kept],
-        len(ids),
-        directed=directed,
-        weighted=weighted,
-        dropped=int(lost.sum()),
-    )
 
 
 def guarded_product(left: Sparse, right: Sparse) -> Sparse:

@@ -3,30 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._arrays import Array
-from .._data.frames import as_list, copy_frame, find_column, get_column
-from .._data.ids import UNKNOWN, Ids
+from .._data.frames import as_list, copy_frame, get_column
 from .._data.table import Table, id_values
 from .._data.values import series
 from .._errors import DataError, check_choice, check_flag, some
 from .coordinates import spatial_edges
-from .links import Links, match_edges
-
-
-@dataclass(frozen=True)
-class Nodes:
-    """What a network is matched to: the rows of `table`, or group labels if that is None."""
-
-    ids: Ids
-    table: Table | None
-    what: str
+from .links import Links
+from .matching import BY_POSITION, Nodes, match_columns, match_groups, match_listed, match_rows
 
 
 class Network:
@@ -43,8 +32,17 @@ class Network:
     <Network: 2 undirected edges>
     """
 
-    def __init__(self, match: Callable[[Nodes], Links], description: str) -> None:
-        self._match, self._description = match, description
+    _match: Callable[[Nodes], Links]
+    _description: str
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        raise DataError("Build a network with Network.from_edges(...) or another from_ method.")
+
+    @classmethod
+    def _of(cls, match: Callable[[Nodes], Links], description: str) -> Network:
+        network = cls.__new__(cls)
+        network._match, network._description = match, description
+        return network
 
     def __repr__(self) -> str:
         return f"<Network: {self._description}>"
@@ -64,8 +62,8 @@ class Network:
         ----------
         edges : data frame or sequence of pairs
             One edge a row. The target is a neighbour of the source. Self-links, repeats and
-            edges with a blank end are ignored.
-        source, target : str, optional
+            edges with a blank end are ignored, and so are any further columns.
+        source, target : str or list of str, optional
             The columns that hold the ids. By default the first two.
         directed : bool, default True
             If False, the source is a neighbour of the target too.
@@ -86,8 +84,8 @@ class Network:
         _check_options(directed, unknown)
         ends = _edge_columns(edges, source, target)
         kind = "directed" if directed else "undirected"
-        match = partial(_match_edges, ends, directed, unknown)
-        return cls(match, f"{len(ends[0]):,} {kind} edges")
+        match = partial(match_listed, *ends, directed=directed, unknown=unknown)
+        return cls._of(match, f"{len(ends[0]):,} {kind} edges")
 
     @classmethod
     def from_columns(
@@ -129,8 +127,8 @@ class Network:
         friends = [get_column(frame, name) for name in as_list(columns)]
         if not friends:
             raise DataError("Name at least one column of friends' ids.")
-        match = partial(_match_columns, frame, ids, friends, directed, unknown)
-        return cls(match, f"friends in {len(friends)} columns")
+        match = partial(match_columns, frame, ids, friends, directed=directed, unknown=unknown)
+        return cls._of(match, f"friends in {len(friends)} columns")
 
     @classmethod
     def from_groups(
@@ -140,8 +138,8 @@ class Network:
 
         Parameters
         ----------
-        data : data frame, Series or dict
-            One row a unit; or the group labels themselves, indexed by id.
+        data : data frame, Series, dict or array
+            One row a unit; or the labels themselves, by id or in the order of the data.
         group : str or list of str
             The column or columns that form the groups. A unit with no group has no neighbours.
         ids : str, optional
@@ -160,15 +158,16 @@ class Network:
         <Network: 2 groups>
         """
         _check_options(True, unknown)
+        labelled = hasattr(data, "columns") or isinstance(data, pd.Series | Mapping)
         if group is None:
             if hasattr(data, "columns"):
                 raise DataError("Name the column of groups: Network.from_groups(data, 'village').")
-            labels = pd.Series(data) if isinstance(data, pd.Series | Mapping) else series(data)
+            labels = pd.Series(data) if labelled else series(data)
             data, group = labels.to_frame("group"), "group"
-        table = Table(_own_frame(data, ids))
-        labels = table.labels(group)
-        match = partial(_match_groups, table.frame, ids, labels.codes, unknown)
-        return cls(match, f"{len(labels.names):,} groups")
+        table = Table(_own_frame(data, ids), keep_blank=not labelled)
+        labels, ids = table.labels(group), ids if labelled else BY_POSITION
+        match = partial(match_groups, table.frame, ids, labels.codes, unknown)
+        return cls._of(match, f"{len(labels.names):,} groups")
 
     @classmethod
     def from_coordinates(
@@ -187,10 +186,10 @@ class Network:
         Parameters
         ----------
         data : data frame or array
-            One row a unit.
+            One row a unit. An array must be in the order of the data.
         columns : list of str, optional
             The coordinates; for ``"great_circle"``, latitude then longitude, in degrees.
-            By default all columns but the ids.
+            Needed unless the frame has just those two, and the ids.
         ids : str, optional
             The id column. By default the model's, if `data` has it, else the index.
         radius : float, optional
@@ -215,14 +214,17 @@ class Network:
         <Network: 2 links by location>
         """
         _check_options(True, unknown)
-        if isinstance(data, np.ndarray | list):
-            data = pd.DataFrame(data)
-        table = Table(_own_frame(data, ids), ids)
+        bare = isinstance(data, np.ndarray | list)
+        table = Table(_own_frame(pd.DataFrame(data) if bare else data, ids), ids, keep_blank=bare)
         if columns is None:
             columns = [name for name in table.frame.columns if name not in as_list(ids)]
+            if len(columns) > 2 and not bare:
+                raise DataError(f"Say which of {some(columns)} are the coordinates, with columns=.")
         source, target = spatial_edges(table, as_list(columns), radius, k, metric)
-        match = partial(_match_rows, table.frame, ids, source, target, unknown)
-        return cls(match, f"{len(source):,} links by location")
+        match = partial(
+            match_rows, table.frame, BY_POSITION if bare else ids, source, target, unknown
+        )
+        return cls._of(match, f"{len(source):,} links by location")
 
 
 def _check_options(directed: bool, unknown: str) -> None:
@@ -237,8 +239,9 @@ def _own_frame(data: Any, ids: Any) -> pd.DataFrame:
     return frame
 
 
-def _edge_columns(edges: Any, source: Any, target: Any) -> tuple[pd.Series, pd.Series]:
+def _edge_columns(edges: Any, source: Any, target: Any) -> tuple[Any, Any]:
     if not hasattr(edges, "columns"):
+        edges = edges.edges() if callable(getattr(edges, "edges", None)) else edges
         try:
             if isinstance(edges, np.ndarray) and edges.ndim == 2:
                 first, second = edges.T.copy()
@@ -261,63 +264,5 @@ def _edge_columns(edges: Any, source: Any, target: Any) -> tuple[pd.Series, pd.S
             "Name the columns with source= and target=."
         )
     source = others.pop(0) if source is None else source
-    return get_column(frame, source), get_column(frame, others[0] if target is None else target)
-
-
-def _row_ids(frame: pd.DataFrame, ids: Any, nodes: Nodes) -> pd.Index:
-    """The id of each row of a frame that a network was built from."""
-    if ids is not None:
-        return id_values(frame, as_list(ids))
-    table = nodes.table
-    if table is not None and table.id_columns is not None:
-        if all(find_column(frame, name) is not None for name in table.id_columns):
-            return id_values(frame, table.id_columns)
-        if frame.index.equals(table.frame.index):
-            return table.ids.labels
-    return frame.index
-
-
-def _match_edges(ends: tuple[Any, Any], directed: bool, unknown: str, nodes: Nodes) -> Links:
-    return match_edges(*ends, nodes.ids, nodes.what, unknown=unknown, directed=directed)
-
-
-def _match_columns(
-    frame: pd.DataFrame,
-    ids: Any,
-    friends: list[pd.Series],
-    directed: bool,
-    unknown: str,
-    nodes: Nodes,
-) -> Links:
-    source = _row_ids(frame, ids, nodes)[np.tile(np.arange(len(frame)), len(friends))]
-    alike = len({str(column.dtype) for column in friends}) == 1
-    target = pd.concat([c if alike else series(list(c.array)) for c in friends], ignore_index=True)
-    return _match_edges((source, target), directed, unknown, nodes)
-
-
-def _match_rows(
-    frame: pd.DataFrame, ids: Any, source: Array, target: Array, unknown: str, nodes: Nodes
-) -> Links:
-    labels = _distinct_ids(frame, ids, nodes)
-    return _match_edges((labels[source], labels[target]), True, unknown, nodes)
-
-
-def _match_groups(frame: pd.DataFrame, ids: Any, codes: Array, unknown: str, nodes: Nodes) -> Links:
-    labels = _distinct_ids(frame, ids, nodes)
-    rows = nodes.ids.locate(labels, nodes.what)
-    lost = rows == UNKNOWN
-    if lost.any() and (unknown == "raise" or lost.all()):
-        raise DataError(
-            f"{nodes.what} has unknown ids: {some(labels[lost])}. {nodes.ids.what} does not have "
-            'them. Check the id column, or ignore these units with unknown="drop".'
-        )
-    cliques = np.full(len(nodes.ids), -1)
-    cliques[rows[~lost]] = codes[~lost]
-    before, after = (np.bincount(c[c >= 0]) for c in (codes, cliques))
-    return Links.within(cliques, dropped=int(before @ (before - 1) - after @ (after - 1)))
-
-
-def _distinct_ids(frame: pd.DataFrame, ids: Any, nodes: Nodes) -> pd.Index:
-    own = Ids(_row_ids(frame, ids, nodes), nodes.what, "Name its id column with ids='...'.")
-    own.keys  # noqa: B018 (checks the ids)
-    return own.labels
+    target = others[0] if target is None else target
+    return id_values(frame, as_list(source)), id_values(frame, as_list(target))

@@ -94,6 +94,8 @@ def power(
 
     check_whole("reps", reps, 1)
     check_whole("seed", seed, 0)
+    if not (n_jobs is None or (isinstance(n_jobs, int) and n_jobs != 0)):
+        raise OptionError(f"n_jobs must be a number of processes, or -1 for all, not {n_jobs!r}.")
     if eate_bandwidth is not None:
         check_whole("eate_bandwidth", eate_bandwidth, 0)
     if outcomes is not None and not callable(outcomes):
@@ -140,7 +142,9 @@ def power(
 
 
 def _listed(name: str, values: Any) -> list[Any]:
-    listed = list(dict.fromkeys([values] if np.ndim(values) == 0 else values))
+    listed = list(
+        dict.fromkeys(values if np.iterable(values) and not isinstance(values, str) else [values])
+    )
     if not listed:
         raise OptionError(f"{name} needs at least one value.")
     return listed

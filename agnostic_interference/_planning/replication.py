@@ -132,10 +132,13 @@ def _outcomes(
     """Each scenario with its outcomes and its affected units, by row."""
     size = len(assignment.treated)
     if plan.outcomes is not None:
-        outcome, affected = (np.asarray(v) for v in plan.outcomes(assignment.treated.copy(), rng))
-        if any(v.shape != (size,) or not np.isin(v, (0, 1)).all() for v in (outcome, affected)):
-            raise OptionError(f"outcomes must return two arrays of {size:,} zeros and ones.")
-        yield {}, outcome, affected
+        drawn = plan.outcomes(assignment.treated.copy(), rng)
+        pair = [np.asarray(v) for v in drawn] if isinstance(drawn, tuple | list) else []
+        if len(pair) != 2 or any(v.shape != (size,) or not np.isin(v, (0, 1)).all() for v in pair):
+            raise OptionError(
+                f"outcomes must return (outcome, affected): two arrays of {size:,} zeros and ones."
+            )
+        yield {}, pair[0], pair[1]
         return
     # The same random numbers serve every scenario, which makes their differences more precise.
     rank, luck = np.full(size, size), rng.random(size)

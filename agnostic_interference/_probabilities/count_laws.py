@@ -109,10 +109,14 @@ class PoolLaws:
 
     `cap` is the largest value of each count that is worth telling apart. Where `levels` is not
     NaN, the count is no count of members: it is 1 if the pool's drawn share reaches that level.
+    Outcomes whose probability is provably below `negligible` are skipped, if that is positive.
     """
 
-    def __init__(self, blocks: Blocks, cap: Array, levels: Array, work: Work) -> None:
+    def __init__(
+        self, blocks: Blocks, cap: Array, levels: Array, negligible: float, work: Work
+    ) -> None:
         self._blocks, self._cap, self._levels, self._work = blocks, cap, levels, work
+        self._negligible = negligible
         self._falling = LogFalling(int(blocks.size.max()))
 
     def __call__(self, atoms: Atoms, pool: Array) -> tuple[Laws, Array]:
@@ -168,9 +172,14 @@ class PoolLaws:
         by_rate, rate = c.count[component] == BY_RATE, c.rate[component]
         least = np.where(by_rate, size * (rate == 1), size - (step.left[branch] - to_place)).clip(0)
         most = np.where(by_rate, size * (rate > 0), np.minimum(size, to_place))
-        parts = []
-        for batch in self._work.batches(most - least + 1):
-            source, extra = spread((most - least + 1)[batch])
+        if self._negligible:  # Hoeffding's inequality, which holds without replacement too
+            mean = size * np.where(by_rate, rate, to_place / step.left[branch])
+            width = np.sqrt(size / 2 * np.log(np.maximum(mass / self._negligible, 1)))
+            least = np.maximum(least, np.ceil(mean - width).astype(int))
+            most = np.minimum(most, np.floor(mean + width).astype(int))
+        outcomes, parts = np.maximum(most - least + 1, 0), []
+        for batch in self._work.batches(outcomes):
+            source, extra = spread(outcomes[batch])
             source += batch.start
             k, b, m = least[source] + extra, branch[source], size[source]
             log_choices = self._falling(m, k) - self._falling(k, k)

@@ -13,6 +13,9 @@ from .atoms import Atoms
 from .count_laws import FLOOR, Laws, PoolLaws, Work, convolve_rows
 from .tables import ANY
 
+LARGE_ATOM = 100
+_NEGLIGIBLE, _SAFELY_POSITIVE = 1e-22, 1e-5
+
 
 @dataclass(frozen=True)
 class Joint:
@@ -32,6 +35,37 @@ def joint_arms(
 ) -> Joint:
     """The law of Z given T. `threshold` and `held` have an entry for each side of the queries.
 
+    With large atoms, the far tails are skipped at first. Wherever a cell then comes out small, so
+    that they could matter or it could be impossible, the query is done again in full.
+    """
+    large = atoms.size[~atoms.pinned].max(initial=0) > LARGE_ATOM
+    cells, log_pinned = _unscaled(
+        specification, blocks, atoms, threshold, held, _NEGLIGIBLE * large, work
+    )
+    doubtful = large & (cells.reshape(len(cells), -1).min(axis=1) < _SAFELY_POSITIVE)
+    if doubtful.any():
+        again = atoms.take(np.flatnonzero(doubtful[atoms.query]))
+        again = replace(again, query=(np.cumsum(doubtful) - 1)[again.query])
+        threshold, held = ([side[doubtful] for side in sides] for sides in (threshold, held))
+        cells[doubtful] = _unscaled(specification, blocks, again, threshold, held, 0, work)[0]
+    condition = cells.reshape(len(cells), -1)[:, -1]
+    scale = np.where(condition > 0, condition, 1).reshape((-1,) + (1,) * len(held))
+    with np.errstate(divide="ignore"):
+        log_condition = np.log(condition) + log_pinned
+    return Joint(np.where(cells > 0, np.clip(cells / scale, FLOOR, 1), 0), log_condition)
+
+
+def _unscaled(
+    specification: Specification,
+    blocks: Blocks,
+    atoms: Atoms,
+    threshold: list[Array],
+    held: list[Array],
+    negligible: float,
+    work: Work,
+) -> tuple[Array, Array]:
+    """P(Z, T's indicators | the pinned pattern), and the log probability of that pattern.
+
     Pools that only one unit counts are summed apart from those that both count. Given the shared
     counts the two units are independent, so no law over everything at once is ever needed.
     """
@@ -49,7 +83,7 @@ def joint_arms(
     shape = intern(blocks.law[lead.pool], intern_rows(part, code, len(lead.query)))
     example = firsts(shape)
     chosen = np.flatnonzero(example[shape[part]] == part)
-    laws, log_pinned = PoolLaws(blocks, cap, levels, work)(
+    laws, log_pinned = PoolLaws(blocks, cap, levels, negligible, work)(
         replace(atoms.take(chosen), query=shape[part[chosen]]), lead.pool[example]
     )
 
@@ -70,13 +104,7 @@ def joint_arms(
     cells = _cells(
         specification, laws, total[example], needed[example], [h[example] for h in held], work
     )
-
-    condition = cells.reshape(len(cells), -1)[:, -1].copy()
-    scale = np.where(condition > 0, condition, 1).reshape((-1,) + (1,) * sides)
-    cells = np.where(cells > 0, np.clip(cells / scale, FLOOR, 1), 0)
-    with np.errstate(divide="ignore"):
-        log_condition = np.log(condition)[case] + np.bincount(lead.query, log_pinned[shape], n)
-    return Joint(cells[case], log_condition)
+    return cells[case], np.bincount(lead.query, log_pinned[shape], n)
 
 
 def _cells(

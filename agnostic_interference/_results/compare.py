@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -44,7 +44,8 @@ def compare(
     Parameters
     ----------
     results : list or dict
-        Fitted :class:`InterferenceResult` and statsmodels results. A dict's keys name the columns.
+        Fitted :class:`InterferenceResult` and statsmodels results or marginal effects.
+        A dict's keys name the columns.
     names : list of str, optional
         The columns' names. By default (1), (2), ...
     keep : list of str, optional
@@ -141,7 +142,18 @@ def _ours(result: InterferenceResult) -> _Column:
     )
 
 
+def _marginal(result: Any) -> _Column:
+    """What statsmodels' ``get_margeff()`` returns."""
+    fitted = _theirs(result.results)
+    values = zip(result.margeff, result.pvalues, result.margeff_se)
+    cells = dict(zip(map(str, result.summary_frame().index), values))
+    notes = [" estimates marginal effects: changes in the probability of the outcome."]
+    return replace(fitted, estimates="marginal effect", cells=cells, notes=notes)
+
+
 def _theirs(result: Any) -> _Column:
+    if hasattr(result, "margeff"):
+        return _marginal(result)
     if not all(hasattr(result, name) for name in ("params", "bse", "pvalues", "model")):
         raise OptionError(
             f"compare takes fitted results, but got a {type(result).__name__}. Call .fit() first."

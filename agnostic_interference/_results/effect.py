@@ -40,6 +40,11 @@ def effect_row(
     else:
         steps = int(DEFAULT_BANDWIDTH if bandwidth is None else bandwidth) if links else 0
         kernel, variance = f"bandwidth {steps}", eate.by_distance(score, sample.rows, links, steps)
+    if variance < 1e-12 * (score @ score):
+        raise OptionError(
+            f"The kernel ({kernel}) pairs each arm's units all with each other, which leaves no "
+            "variance to estimate. Use smaller groups or a smaller bandwidth."
+        )
     error = math.sqrt(variance)
     half = -NormalDist().inv_cdf(alpha / 2) * error
     z = abs(effect) / error if error else math.inf if effect else 0.0

@@ -9,6 +9,7 @@ import numpy as np
 
 from .._arrays import Array
 from .._bound.inference import Bound, Test
+from .._data.frames import get_column
 from .._data.table import Table
 from .._errors import DataError, SolverWarning, nearest, show, warn
 from .._estimation.analysis import Analysis
@@ -39,9 +40,9 @@ class Groupings:
     def of(cls, table: Table) -> Groupings:
         """From the columns that could be groups: those whose values mostly repeat."""
         codes = {}
-        for name in table.frame.columns:
+        for name in [*table.frame.columns, *filter(None, table.frame.index.names)]:
             try:
-                if table.frame[name].nunique() <= 0.75 * len(table):
+                if get_column(table.frame, name).nunique() <= 0.75 * len(table):
                     labels = table.labels([name])
                     codes[name] = labels.codes.astype(np.min_scalar_type(-len(labels.names) - 1))
             except (ValueError, TypeError, NotImplementedError):
@@ -63,6 +64,7 @@ class Fit:
 
     formula: str
     outcome: str
+    treatment: str
     design: str
     estimand: Estimand
     n_rows: int

@@ -13,7 +13,6 @@ import pandas as pd
 
 from .._errors import OptionError
 from .fit import Fit
-from .summary import level
 
 
 @dataclass(frozen=True)
@@ -56,7 +55,8 @@ class TableProtocols(ABC):
         return ModelNames(fit.formula, fit.outcome, [term.label for term in fit.terms])
 
     def _footer(self) -> dict[str, str]:
-        terms, name = self.tidy(), f"{level(self._fit.settings.alpha)} lower bound"
+        # No percent sign: maketables would pass it to LaTeX as the start of a comment.
+        terms, name = self.tidy(), f"Lower bound (alpha={self._fit.settings.alpha:g})"
         several = len(terms) > 1
         rows = {
             f"{name}: {label}" if several else name: "-" if pd.isna(lower) else f"{lower:.4f}"

@@ -82,7 +82,10 @@ class InterferenceResult(TableProtocols):
 
     @property
     def params(self) -> pd.Series:
-        """The estimated lower limit on the share affected: the absolute Hajek contrast."""
+        """The estimated lower limit on the share affected: the absolute Hajek contrast.
+
+        It is 0 if the contrast goes against a fixed `direction`.
+        """
         return self._column(lambda _, a: a.problem.estimate / a.problem.size)
 
     @property
@@ -293,7 +296,14 @@ class InterferenceResult(TableProtocols):
         )
 
     def _kernel_groups(self, kernel: Any) -> Array:
-        if np.ndim(kernel) == 1 and len(kernel) == self._fit.n_rows:
+        if np.ndim(kernel) == 1 and len(kernel) >= self._fit.n_rows:
+            if isinstance(self._groups, Table):
+                kernel = self._groups.aligned(kernel, "kernel")
+            elif isinstance(kernel, pd.Series) or len(kernel) > self._fit.n_rows:
+                raise OptionError(
+                    "A stored result cannot match labels to its rows. Name the column, or pass an "
+                    "array in the order of the data."
+                )
             return read_labels(kernel, "kernel").codes
         if np.ndim(kernel) > 1 or isinstance(kernel, np.ndarray | pd.Series):
             raise OptionError(
@@ -353,7 +363,9 @@ class InterferenceResult(TableProtocols):
         -------
         matplotlib.axes.Axes
         """
-        chosen = plots.LEVELS if levels is None else sorted(levels)
+        chosen = plots.LEVELS if levels is None else sorted(np.ravel(levels).tolist())
+        for level in chosen:
+            check_share("A confidence level", level)
         bounds = {level: self.confint(round(1 - level, 12))["lower"] for level in chosen}
         return plots.confidence(ax, self._fit, pd.DataFrame(bounds))
 
@@ -381,7 +393,7 @@ class InterferenceResult(TableProtocols):
             for key in (place, t.label)
             if t.analysis
         }
-        if term is not None and term not in fitted:
+        if term is not None and term not in list(fitted):
             raise OptionError(f"term must be one of {list(fitted)}, not {show(term)}.")
         label, sample = next(iter(fitted.values())) if term is None else fitted[term]
         return plots.weights(ax, label, sample, scale)

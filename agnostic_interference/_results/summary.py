@@ -50,9 +50,10 @@ def _facts(fit: Fit, alpha: float) -> list[list[tuple[str, str]]]:
         [("Formula", fit.formula)],
         [("Estimand", fit.estimand.label)],
         [("Design", fit.design)],
-        [("Dep. Variable", fit.outcome), ("No. Units", rows)],
+        [("Dep. Variable", fit.outcome), ("Treatment", fit.treatment)],
+        [("No. Units", rows), ("Direction", settings.direction)],
         [("Covariance", covariance), ("Moments", moments)],
-        [("Direction", settings.direction), ("Solver", "; ".join(statuses))],
+        [("Solver", "; ".join(statuses))],
     ]
 
 
@@ -136,4 +137,4 @@ def _notes(fit: Fit, alpha: float) -> list[str]:
             "The paper's theorems assume many independently randomized groups; this design has "
             f"{f'only {fewest}' if fewest else 'an unknown number'}."
         )
-    return [*notes, *fit.notes]
+    return sorted([*notes, *fit.notes], key=lambda note: not note.startswith("Warning"))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import replace
 from typing import Any
 
@@ -11,9 +11,9 @@ import scipy.sparse as sp
 
 from .._arrays import Array, Sparse
 from .._data.conditions import column_name, evaluate
-from .._data.table import Table, Treatment
+from .._data.table import Table
 from .._data.values import truth
-from .._errors import DataError, DataWarning, nearest, show, some, warn
+from .._errors import DataError, DataWarning, show, some, warn
 from .._formula.expression import Node
 from .._formula.syntax import (
     Exposure,
@@ -61,11 +61,11 @@ class Builder:
         self,
         table: Table,
         networks: NetworkLookup,
-        treatment: Treatment | None,
+        own_level: Callable[[Any], int | None],
         subset: Array,
         randomized: Collection[Any],
     ) -> None:
-        self._table, self._networks, self._treatment = table, networks, treatment
+        self._table, self._networks, self._own_level = table, networks, own_level
         self._subset, self._randomized = subset, randomized
         self._sets: dict[Any, UnitSets] = {}
 
@@ -91,13 +91,11 @@ class Builder:
         return replace(Links.within(groups.label), bridges=bridges)
 
     def _level(self, restriction: Restriction) -> int:
-        treatment = self._treatment if isinstance(restriction.factor, Own) else None
-        level = treatment.level(restriction.value) if treatment else truth(restriction.value)
-        if level is None:
-            labels = treatment.meaning if treatment else (0, 1)
+        read = self._own_level if isinstance(restriction.factor, Own) else truth
+        if (level := read(restriction.value)) is None:
             raise restriction.span.error(
                 f"{restriction.factor.span.text} never has the value {show(restriction.value)}. "
-                f"{nearest(restriction.value, labels)}"
+                "Write 0 or 1, or with treated= one of the column's two labels."
             )
         return level if restriction.equal else 1 - level
 

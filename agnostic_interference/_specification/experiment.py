@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,9 +11,9 @@ import numpy as np
 
 from .._arrays import Array
 from .._data.conditions import column_name, evaluate
-from .._data.frames import find_column
-from .._data.table import Table
-from .._data.values import distinct
+from .._data.frames import find_column, get_column
+from .._data.table import Table, Treatment
+from .._data.values import clean, distinct, folded, truth
 from .._designs.base import Assignment, Design, Randomization, check_design
 from .._errors import DesignError, OptionError, is_number, show
 from .._formula.parser import parse_formula
@@ -39,6 +40,7 @@ class Experiment:
     """A checked experiment. In planning there is no `outcome`, and perhaps no `assignment`."""
 
     formula: Formula
+    treatment: str | None
     table: Table
     subset: Array
     comparisons: tuple[Comparison, ...]
@@ -80,7 +82,7 @@ def read_experiment(
     chosen = read_subset(subset, table, randomized, x, y)
 
     lookup = NetworkLookup(table, networks)
-    builder = Builder(table, lookup, x, chosen, randomized)
+    builder = Builder(table, lookup, _level_reader(x, treated), chosen, randomized)
     specifications = builder.specifications(formula)
     needed = np.any([s.reached_from(chosen) for spec in specifications for s in spec.sets], axis=0)
     randomization = design._bind(table, x, needed)
@@ -96,6 +98,7 @@ def read_experiment(
         comparisons.append(Comparison(term.span.text, specification, links))
     return Experiment(
         formula,
+        column,
         table,
         chosen,
         tuple(comparisons),
@@ -112,7 +115,11 @@ def _treatment_column(
     formula: Formula, table: Table, given: str | None, planning: bool
 ) -> str | None:
     bare = [part for part in formula.parts() if isinstance(part, Own)]
+    if not isinstance(given, str | int | None):
+        raise OptionError("treatment must be the name of a column, as in treatment='X'.")
     if not planning:
+        if given is not None:
+            get_column(table.frame, given)
         for part in bare:
             column_name(part.node, table)
     if given is None and bare:
@@ -121,8 +128,9 @@ def _treatment_column(
     for part in bare:
         if part.column != given:
             raise part.span.error(
-                f"{show(part.column)} is not the treatment ({show(given)}), and a formula has no "
-                "covariates: the bound rests on the randomization alone, so there is nothing to "
+                f"Both {show(given)} and {show(part.column)} stand where the treatment does. There "
+                "is one treatment, and a formula has no covariates: "
+                "the bound rests on the randomization alone, so there is nothing to "
                 "adjust for. Use subset= to study part of the sample, Stratified(...) if it was "
                 "used to randomize, or exposure(W) to compare by treated neighbours."
             )
@@ -131,6 +139,15 @@ def _treatment_column(
             "The formula does not name the treatment column. Pass it, as in treatment='X'."
         )
     return given
+
+
+def _level_reader(x: Treatment | None, treated: Any) -> Callable[[Any], int | None]:
+    """What a label after the bar means. In planning there may be no column to learn that from."""
+    if x is not None:
+        return x.level
+    if treated is None:
+        return lambda label: truth(clean(label))
+    return lambda label: int(folded(clean(label)) == folded(clean(treated)))
 
 
 def _has_two_values(table: Table, name: str) -> bool:

@@ -15,7 +15,8 @@ from .._errors import DataError, OptionError, count_of, nearest, show, user_fram
 from .._formula.expression import Node
 from .._networks.forms import read_neighbour_column, read_network
 from .._networks.links import Links
-from .._networks.network import Network, Nodes
+from .._networks.matching import Nodes
+from .._networks.network import Network
 
 
 class NetworkLookup:
@@ -24,9 +25,8 @@ class NetworkLookup:
     def __init__(self, table: Table, networks: Any) -> None:
         if networks is not None and not isinstance(networks, Mapping):
             raise OptionError("networks must map names to networks, as in networks={'W': graph}.")
-        frame, _ = user_frame()
         self._table, self._given = table, dict(networks or {})
-        self._variables = ChainMap(dict(frame.f_locals), frame.f_globals)
+        self._variables = _callers_variables()
         self._found: dict[tuple[str, str | None], Links] = {}
 
     def between_units(self, name: Node) -> Links:
@@ -83,3 +83,14 @@ class NetworkLookup:
             f"your variables. Pass it as networks={{{show(name.value)}: ...}}. "
             f"{nearest(name.value, known)}"
         )
+
+
+def _callers_variables() -> Mapping[str, Any]:
+    """The caller's names, and those of the functions around it: a comprehension is a function."""
+    frame = inner = user_frame()[0]
+    scopes = [dict(inner.f_locals)]
+    while frame.f_back is not None:
+        frame = frame.f_back
+        if any(constant is inner.f_code for constant in frame.f_code.co_consts):
+            scopes.append(dict((inner := frame).f_locals))
+    return ChainMap(*scopes, inner.f_globals)

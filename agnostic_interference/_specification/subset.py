@@ -43,20 +43,12 @@ def read_subset(
 def _mask(mask: Any, table: Table) -> Array:
     if not hasattr(mask, "__len__") or np.ndim(mask) != 1:
         raise OptionError("subset must be a condition such as 'round == 2', or a boolean mask.")
-    if isinstance(mask, pd.Series) and not mask.index.equals(table.given_index):
-        labelled = mask.index.is_unique and table.frame.index.is_unique
-        if not (labelled and table.frame.index.isin(mask.index).all()):
-            raise DataError(
-                "The subset mask's index does not match the data's. Build it from the same frame, "
-                "or pass mask.to_numpy() to match by position."
-            )
-        mask = mask.loc[table.frame.index]
-    rows = table.by_position(len(mask), "The subset mask")
+    mask = table.aligned(mask, "The subset mask")
     codes, raw = distinct(mask, "The subset mask")
-    levels = np.array([*(truth(clean(value)) for value in raw), None])[codes[rows]]
+    levels = np.array([*(truth(clean(value)) for value in raw), None])[codes]
     if (bad := pd.isna(levels)).any():
         raise DataError(
-            f"The subset mask must be True or False, but has {some(np.asarray(mask)[rows][bad])} "
+            f"The subset mask must be True or False, but has {some(mask[bad])} "
             f"for {table.who(bad)}. Use mask.fillna(False) for missing values."
         )
     return levels == 1

@@ -105,7 +105,7 @@ def coverage_rows():
         "control, nearly all affected, N = 250",
         setting(250, "control", affected=0.98, base_rate=0.5),
     )
-    for clusters, alike in ((12, 1), (40, 1), (40, 0.7), (100, 1)):
+    for clusters, alike in ((12, 1), (40, 1), (40, 0.7), (100, 1), (100, 0.6), (300, 1)):
         outcomes = partial(alike_in_clusters, 8, alike)
         row = setting(8 * clusters, "Y ~ X", ai.Clustered("by8", 0.5), outcomes=outcomes, reps=2000)
         yield f"{clusters} clusters of 8, {alike:.0%} alike", row
