@@ -34,7 +34,9 @@ def test_each_replication_is_what_a_fit_would_give(condition):
     assert len(seen) == 4
     for data, row in zip(seen, rows.itertuples()):
         result = ai.InterferenceModel(formula, data, design, networks=NETWORKS).fit()
-        assert (row.n, row.lower) == (result.nobs.item(), result.confint()["lower"].item())
+        assert (row.n, row.lower) == pytest.approx(
+            (result.nobs.item(), result.confint()["lower"].item())
+        )
         assert row.eate + row.eate_half_width == pytest.approx(result.eate(2)["upper"].item())
         assert row.truth == pytest.approx(70 / row.n, abs=0.02)
 

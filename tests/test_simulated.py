@@ -8,6 +8,7 @@ import pytest
 from scipy.stats import hypergeom
 
 import agnostic_interference as ai
+from agnostic_interference._estimation.population import Population
 from tests.support import clean
 from tests.support import enumeration as brute
 from tests.test_reference import CASES, model
@@ -15,6 +16,7 @@ from tests.test_reference import CASES, model
 INDIRECT = "Y ~ exposure(W, threshold=3) | X"
 
 
+@pytest.mark.filterwarnings("ignore:The simulation error")
 @pytest.mark.parametrize("name", ["complete/control", "complete/indirect", "complete/mapping"])
 def test_a_matrix_of_every_assignment_gives_the_enumerated_values(name):
     case = next(case for case in CASES if case["name"] == name)
@@ -22,7 +24,7 @@ def test_a_matrix_of_every_assignment_gives_the_enumerated_values(name):
     custom = model({**case, "design": "Custom", "design_args": {"sampler": draws}})
     for cov_type, expected in (("choi", "lower_simulated"), ("residual", "lower_residual")):
         result = custom.fit(case["alpha"], cov_type=cov_type, solver=ai.Solver(tol=1e-8))
-        assert result.confint()["lower"].item() == pytest.approx(case[expected], abs=1e-6)
+        assert result.confint()["lower"].item() == pytest.approx(case[expected], abs=0.003)
 
 
 def test_the_seed_decides_and_the_reported_error_is_about_right():
@@ -161,9 +163,9 @@ def test_draws_labelled_in_another_order_are_refused():
 def test_a_finding_made_of_simulation_noise_is_flagged():
     fitted = ai.InterferenceModel("Y ~ X", stratum_decides(), ai.Stratified("s"))
     assert fitted.confint()["lower"].item() == 0
-    with pytest.warns(ai.DataWarning, match="within simulation error"):
+    with pytest.warns(ai.DataWarning, match="simulation error of a bound"):
         result = fitted.fit(moments=ai.Simulated())
-    assert "within simulation error" in " ".join(str(result.summary()).split())
+    assert "simulation error of a bound" in " ".join(str(result.summary()).split())
 
 
 def test_clusters_hidden_in_a_custom_design_still_warn():
@@ -171,3 +173,22 @@ def test_clusters_hidden_in_a_custom_design_still_warn():
     design = ai.Custom(lambda rng: np.repeat(rng.permutation(12) < 6, 40))
     with pytest.warns(ai.SmallSampleWarning, match="effectively 6.0 groups"):
         ai.InterferenceModel("Y ~ X", data, design).fit(moments=ai.Simulated(1000))
+
+
+@pytest.mark.parametrize(("cov_type", "seeds"), [("choi", 16), ("residual", 3)])
+def test_finitely_many_draws_do_not_shrink_the_variance(cov_type, seeds):
+    """Uncorrected, the bias of 1 / P in each of 100,000 pairs would take away much of V."""
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"p": np.repeat([0.12, 0.5], 600)})
+    data["X"] = ai.Bernoulli("p").draw(data, seed=rng)
+    data["Y"] = rng.random(1200) < np.where(data.p < 0.5, 0.05, 0.7) + 0.25 * data.X
+    e = ai.InterferenceModel("Y ~ X", data, ai.Bernoulli("p"))._experiment
+
+    def variance(moments):
+        population = Population(e, e.comparisons[0].specification, e.assignment, e.subset, moments)
+        sample = population.sample(e.assignment, e.outcome)
+        active = sample.active(sample.leaning("either"))
+        return next(population.programs(sample, active, cov_type)).all_ones.variance
+
+    simulated = np.mean([variance(ai.Simulated(3000, seed)) for seed in range(seeds)])
+    assert simulated == pytest.approx(variance(None), rel=0.2)

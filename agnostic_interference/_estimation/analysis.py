@@ -68,11 +68,12 @@ def analyse(
     if population.draws and jackknife:
         z = settings.critical_value(settings.alpha)
         noise = _jackknife(programs, bound, z, len(sample), population.draws)
-        if 0 < bound.lower / len(sample) < 3 * noise.lower:
+        lower, width = (v / len(sample) for v in (bound.lower, problem.estimate - bound.lower))
+        if lower > 0 and noise.lower > min(lower / 3, width / 5):
             warn(
-                f"A bound is within simulation error of 0 ({bound.lower / len(sample):.4f}, with "
-                f"standard error {noise.lower:.4f}), so it and its p-value may come from the draws "
-                "alone. Use more draws, or exact moments.",
+                f"The simulation error of a bound ({noise.lower:.4f}) is large beside the bound "
+                f"({lower:.4f}) or its distance from the estimate ({width:.4f}), so it may be too "
+                "high. Use more draws (four times as many halve the error), or exact moments.",
                 DataWarning,
             )
     return Analysis(sample, positive, problem, bound, diagnostics, noise)

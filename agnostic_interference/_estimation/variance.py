@@ -64,8 +64,7 @@ def residual(sample: Sample, table: PairTable, active: Array) -> Program:
 
 def literal(sample: Sample, moments: LiteralMoments, active: Array) -> Program:
     """The paper's estimator, with its moments taken from draws."""
-    centred = moments.products - np.outer(moments.weights, moments.weights) / moments.draws
-    q = sp.csr_array(_divide(centred, moments.together))
+    q = sp.csr_array(moments.covariance_over_chance())
     return Program(sample.weight[active], Quadratic.of(q))
 
 

@@ -129,7 +129,7 @@ def power(
         for result, part in zip(done, parts, strict=True):
             rows += result
             bar.done += len(part)
-    replications = pd.DataFrame(rows)
+    replications = pd.DataFrame(rows).round(10)  # the last bits vary with BLAS threads
     for name in ("estimate", "half_width", "gap"):
         replications[name] = replications.get(name, np.nan)
     if stopped := int((replications["gap"] > chosen.tol + 0.01).sum()):

@@ -72,7 +72,7 @@ class PowerResult:
             how often a fit ``warned`` of a small sample; and how often it was ``wrong_unwarned``.
         """
         each = self._replications
-        wrong = each["lower"] > each["truth"] + 1e-12
+        wrong = each["lower"] > each["truth"]
         each = each.assign(
             power=each["lower"] > 0,
             expected_bound=each["lower"],

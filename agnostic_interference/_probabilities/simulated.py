@@ -40,6 +40,18 @@ class LiteralMoments:
     products: Array
     together: Array
 
+    def covariance_over_chance(self) -> Array:
+        """The paper's C_ij / P_ij, without the first-order bias of dividing by a count.
+
+        That bias is tiny in each pair, but has one sign in all of them, so it would come to rival
+        the variance itself and make the bound too high.
+        """
+        together = np.maximum(self.together, 1)
+        alone = 1 / together.diagonal()
+        bias = 1 / together + together * np.outer(alone, alone) - alone[:, None] - alone
+        separately = np.outer(self.weights, self.weights) / self.draws / (1 + bias)
+        return (self.products - separately) / together
+
     def __sub__(self, other: LiteralMoments) -> LiteralMoments:
         return LiteralMoments(
             self.draws - other.draws,
@@ -193,9 +205,16 @@ class SimulatedProbabilities:
             counts = (
                 total if fold is None else total - self._pair_counts(self.draws.fold(fold), units)
             )
-            cells = counts[:, i, :, j].astype(float)
-            cells /= np.maximum(cells[:, ANY:, ANY:], 1)
-            p, own = self.propensities(fold)[units], np.flatnonzero(i == j)
+            cells, own = counts[:, i, :, j].astype(float), np.flatnonzero(i == j)
+            inverse = 1 / np.maximum(cells, 1)
+            # The variance divides by these cells, so remove the bias of their reciprocals.
+            alone = inverse[own, :ANY, ANY] - inverse[own, ANY:, ANY]
+            bias = (
+                inverse[:, :ANY, :ANY] - inverse[:, ANY:, ANY:] - alone[i, :, None] - alone[j, None]
+            )
+            cells[:, :ANY, :ANY] *= 1 + bias * (i != j)[:, None, None]
+            cells *= inverse[:, ANY:, ANY:]
+            p = self.propensities(fold)[units]
             # Only the residual variance reads these tables, and it has no use for rho.
             yield PairTable.both_ways(
                 cells, p[i], p[j], np.ones(len(i)), (layer,), own, np.arange(n)
