@@ -175,7 +175,7 @@ def test_zero_padded_ids_match_as_text_and_are_ambiguous_beside_numbers():
 def test_strata_in_any_form():
     frame = data().assign(
         unused=lambda d: pd.Categorical(d.village, range(20, -1, -1)),
-        spaced=lambda d: d.village.astype(str) + np.where(d.index % 2, "v", "v "),
+        spaced=lambda d: d.village.astype(str) + np.where(d.index % 2, " v", "\xa0v "),
         a=lambda d: d.village % 3,
         b=lambda d: d.village // 3,
     )

@@ -16,15 +16,17 @@ from tests.test_reference import CASES, model
 INDIRECT = "Y ~ exposure(W, threshold=3) | X"
 
 
-@pytest.mark.filterwarnings("ignore:The simulation error")
 @pytest.mark.parametrize("name", ["complete/control", "complete/indirect", "complete/mapping"])
 def test_a_matrix_of_every_assignment_gives_the_enumerated_values(name):
+    """Repeated, so that the correction for finitely many draws all but vanishes."""
     case = next(case for case in CASES if case["name"] == name)
     draws = [np.isin(range(16), ones) for ones in combinations(range(16), sum(case["data"]["X"]))]
-    custom = model({**case, "design": "Custom", "design_args": {"sampler": draws}})
+    custom = model(
+        {**case, "design": "Custom", "design_args": {"sampler": np.tile(draws, (30, 1))}}
+    )
     for cov_type, expected in (("choi", "lower_simulated"), ("residual", "lower_residual")):
         result = custom.fit(case["alpha"], cov_type=cov_type, solver=ai.Solver(tol=1e-8))
-        assert result.confint()["lower"].item() == pytest.approx(case[expected], abs=0.003)
+        assert result.confint()["lower"].item() == pytest.approx(case[expected], abs=5e-4)
 
 
 def test_the_seed_decides_and_the_reported_error_is_about_right():

@@ -17,6 +17,7 @@ from .._errors import DataError, show
 
 _WHOLE = re.compile(r"([-+]?(?:0|[1-9][0-9]{0,200}))(?:\.0*)?")
 _FRACTION = re.compile(r"-?[0-9]+\.[0-9]+")
+_INVISIBLE = re.compile("[\x00\u200b\ufeff]")
 _PADDED = re.compile(r"0[0-9]{1,200}")
 _DECIMAL_COMMA = re.compile(r"[-+]?[0-9]*(?:[. ][0-9]{3})*,[0-9]+")
 _TRUTH = {"yes": 1, "y": 1, "true": 1, "no": 0, "n": 0, "false": 0}
@@ -27,7 +28,7 @@ def clean(value: Any) -> Any:
     if isinstance(value, bytes):
         value = value.decode(errors="replace")
     if isinstance(value, str):
-        text = unicodedata.normalize("NFC", value).strip()
+        text = " ".join(_INVISIBLE.sub("", unicodedata.normalize("NFC", value)).split())
         if whole := _WHOLE.fullmatch(text):
             return int(whole.group(1))
         # "1.1" is the number, but "1.10" may be another id than that.

@@ -11,9 +11,9 @@ import numpy as np
 from .._arrays import Array
 from .._data.frames import as_list
 from .._data.table import Table, Treatment
-from .._errors import DesignError
+from .._errors import DesignError, count_of
 from .base import Design, Randomization, check_probability
-from .binding import counted_blocks, independent_blocks, read_groups, read_shares
+from .binding import counted_blocks, independent_blocks, inside, read_groups, read_shares
 
 
 @dataclass(frozen=True, repr=False)
@@ -109,6 +109,10 @@ def _within_strata(
 ) -> Randomization:
     groups = read_groups(table, strata, needed)
     blocks = counted_blocks(table, treatment, needed, np.arange(len(table)), groups, share)
+    if strata is not None:  # a misspelt label shows up as a stratum of one
+        sizes = blocks.size[inside(groups)]
+        smallest = count_of(int(sizes.min(initial=len(table))), "unit")
+        name += f" (strata: {len(sizes):,}; smallest: {smallest})"
     return Randomization(name, blocks, fixes_counts=True)
 
 
