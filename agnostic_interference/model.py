@@ -160,6 +160,13 @@ class InterferenceModel:
             If an arm is effectively small or, for ``"choi"``, holds few of its rarer outcome.
         SolverWarning
             If the maximisation stopped early. The bound is then valid but may be too low.
+
+        Examples
+        --------
+        >>> from agnostic_interference import Complete, InterferenceModel, datasets
+        >>> model = InterferenceModel("adopted ~ treated", datasets.villages().data, Complete())
+        >>> model.fit(0.1, cov_type="residual")
+        <InterferenceResult: adopted ~ treated; see .summary()>
         """
         experiment = self._experiment
         simulated = read_moments(moments, experiment.randomization.blocks is not None)

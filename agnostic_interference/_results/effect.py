@@ -6,13 +6,40 @@ import math
 from statistics import NormalDist
 from typing import Any
 
-from .._arrays import Array
+import numpy as np
+import pandas as pd
+
+from .._arrays import Array, intern
+from .._data.frames import as_list
+from .._data.table import Table, read_labels
 from .._errors import OptionError
 from .._estimation import eate
 from .._estimation.sample import Sample
 from .._networks.links import Links
+from .fit import Groupings
 
 DEFAULT_BANDWIDTH = 2
+
+
+def kernel_groups(kernel: Any, source: Table | Groupings, n_rows: int) -> Array:
+    """Each row's group, from labels or from the names of columns."""
+    if np.ndim(kernel) == 1 and len(kernel) >= n_rows:
+        if isinstance(source, Table):
+            kernel = source.aligned(kernel, "kernel")
+        elif isinstance(kernel, pd.Series) or len(kernel) > n_rows:
+            raise OptionError(
+                "A stored result cannot match labels to its rows. Name the column, or pass an "
+                "array in the order of the data."
+            )
+        return read_labels(kernel, "kernel").codes
+    if np.ndim(kernel) > 1 or isinstance(kernel, np.ndarray | pd.Series):
+        raise OptionError(
+            f"kernel must name a column, or give a label for each of {n_rows:,} rows."
+        )
+    if isinstance(source, Table):
+        return source.labels(kernel).codes
+    parts = np.array([source.labels(name) for name in as_list(kernel)])
+    return np.where((parts < 0).any(axis=0), -1, intern(*parts))
 
 
 def effect_row(

@@ -3,29 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._arrays import Array, intern
-from .._data.frames import as_list
-from .._data.table import Table, read_labels
+from .._data.table import Table
 from .._errors import OptionError, check_choice, check_share, check_whole, is_number, show
 from .._estimation.analysis import Analysis
 from .._progress import progress_bar
-from . import plots, state
+from . import state
 from .document import Summary
-from .effect import effect_row
+from .effect import effect_row, kernel_groups
 from .fit import Fit, Groupings, Term
 from .interop import Counts, TableProtocols, prefer_maketables_protocol
+from .plot_methods import PlotMethods
 from .summary import summarise
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
-
-class InterferenceResult(TableProtocols):
+class InterferenceResult(TableProtocols, PlotMethods):
     """A fitted :class:`InterferenceModel`: read-only, and picklable.
 
     Every table has one row a term, in shares of that term's N unless it says otherwise. A term
@@ -136,6 +132,14 @@ class InterferenceResult(TableProtocols):
         -------
         pandas.DataFrame
             ``lower``, and ``upper``, which is always 1 (or N).
+
+        Examples
+        --------
+        >>> from agnostic_interference import Complete, InterferenceModel, datasets
+        >>> data = datasets.villages().data
+        >>> result = InterferenceModel("adopted ~ treated", data, Complete()).fit()
+        >>> result.confint(0.1, scale="units")["upper"].tolist()
+        [1200.0]
         """
         check_choice("scale", scale, ["share", "units"])
         check_choice("adjust", adjust, [None, "bonferroni"])
@@ -162,6 +166,14 @@ class InterferenceResult(TableProtocols):
         -------
         pandas.DataFrame
             ``exposed``, ``unexposed``, ``difference``, ``n_exposed`` and ``n_unexposed``.
+
+        Examples
+        --------
+        >>> from agnostic_interference import Complete, InterferenceModel, datasets
+        >>> data = datasets.villages().data
+        >>> result = InterferenceModel("adopted ~ treated", data, Complete()).fit()
+        >>> result.contrast()["n_exposed"].tolist()
+        [600]
         """
         check_choice("weighting", weighting, ["hajek", "ht"])
 
@@ -181,6 +193,14 @@ class InterferenceResult(TableProtocols):
             ``estimate``, ``se``, ``z``, ``pvalue``, ``lower``, ``n``, ``gap`` (units between the
             bound and the best case found) and the solver's ``status``. With simulated moments,
             also their standard errors ``estimate_mc_se`` and ``lower_mc_se``.
+
+        Examples
+        --------
+        >>> from agnostic_interference import Complete, InterferenceModel, datasets
+        >>> data = datasets.villages().data
+        >>> result = InterferenceModel("adopted ~ treated", data, Complete()).fit()
+        >>> list(result.tidy())
+        ['estimate', 'se', 'z', 'pvalue', 'lower', 'n', 'gap', 'status']
         """
 
         def row(term: Term, analysis: Analysis) -> dict[str, Any]:
@@ -214,6 +234,14 @@ class InterferenceResult(TableProtocols):
         -------
         pandas.DataFrame
             ``at_most``, ``z`` and ``pvalue``: the smallest alpha whose bound exceeds that share.
+
+        Examples
+        --------
+        >>> from agnostic_interference import Complete, InterferenceModel, datasets
+        >>> data = datasets.villages().data
+        >>> result = InterferenceModel("adopted ~ treated", data, Complete()).fit()
+        >>> result.test(at_most=0.9)["pvalue"].tolist()
+        [1.0]
         """
         check_share("at_most", at_most)
 
@@ -234,6 +262,14 @@ class InterferenceResult(TableProtocols):
             ``max_weight`` (the largest inverse propensity); ``independent_groups``;
             ``max_neighborhood`` (the most units that one unit's arm and condition depend on); and
             ``small_sample``, whether the fit warned.
+
+        Examples
+        --------
+        >>> from agnostic_interference import Complete, InterferenceModel, datasets
+        >>> data = datasets.villages().data
+        >>> result = InterferenceModel("adopted ~ treated", data, Complete()).fit()
+        >>> result.diagnostics()["small_sample"].tolist()
+        [False]
         """
 
         def row(term: Term, analysis: Analysis) -> dict[str, Any]:
@@ -281,6 +317,14 @@ class InterferenceResult(TableProtocols):
         -------
         pandas.DataFrame
             ``estimate``, ``se``, ``lower``, ``upper``, ``pvalue``, ``n`` and ``kernel``.
+
+        Examples
+        --------
+        >>> from agnostic_interference import Complete, InterferenceModel, datasets
+        >>> data = datasets.villages().data
+        >>> result = InterferenceModel("adopted ~ treated", data, Complete()).fit()
+        >>> result.eate(kernel="village")["kernel"].tolist()
+        ['same group']
         """
         if bandwidth is not None:
             check_whole("bandwidth", bandwidth, 0)
@@ -289,30 +333,11 @@ class InterferenceResult(TableProtocols):
         level = self._fit.settings.alpha if alpha is None else alpha
         if not (is_number(level) and 0 < level < 1):
             raise OptionError(f"alpha must lie strictly between 0 and 1, not {show(level)}.")
-        groups = None if kernel is None else self._kernel_groups(kernel)
+        groups = None if kernel is None else kernel_groups(kernel, self._groups, self._fit.n_rows)
         return self._table(
             lambda term, a: effect_row(a.sample, term.links, bandwidth, groups, friends, level),
             slow=True,
         )
-
-    def _kernel_groups(self, kernel: Any) -> Array:
-        if np.ndim(kernel) == 1 and len(kernel) >= self._fit.n_rows:
-            if isinstance(self._groups, Table):
-                kernel = self._groups.aligned(kernel, "kernel")
-            elif isinstance(kernel, pd.Series) or len(kernel) > self._fit.n_rows:
-                raise OptionError(
-                    "A stored result cannot match labels to its rows. Name the column, or pass an "
-                    "array in the order of the data."
-                )
-            return read_labels(kernel, "kernel").codes
-        if np.ndim(kernel) > 1 or isinstance(kernel, np.ndarray | pd.Series):
-            raise OptionError(
-                f"kernel must name a column, or give a label for each of {self._fit.n_rows:,} rows."
-            )
-        if isinstance(self._groups, Table):
-            return self._groups.labels(kernel).codes
-        parts = np.array([self._groups.labels(name) for name in as_list(kernel)])
-        return np.where((parts < 0).any(axis=0), -1, intern(*parts))
 
     def summary(self, alpha: float | None = None) -> Summary:
         """A regression-style report, with the finding in a plain sentence.
@@ -326,78 +351,22 @@ class InterferenceResult(TableProtocols):
         -------
         Summary
             Has ``as_text``, ``as_html``, ``as_latex`` and ``as_markdown``.
+
+        Examples
+        --------
+        >>> from agnostic_interference import Complete, InterferenceModel, datasets
+        >>> data = datasets.villages().data
+        >>> result = InterferenceModel("adopted ~ treated", data, Complete()).fit()
+        >>> "At least" in result.summary().as_text()
+        True
         """
         with progress_bar(self._progress, 1, "summary"):
             return summarise(self._fit, self._alpha(alpha))
 
-    def plot(
-        self, ax: Axes | None = None, *, alpha: float | None = None, adjust: str | None = None
-    ) -> Axes:
-        """Plot each term's estimate with its one-sided interval.
-
-        Parameters
-        ----------
-        ax : matplotlib.axes.Axes, optional
-        alpha, adjust
-            As in :meth:`confint`.
-
-        Returns
-        -------
-        matplotlib.axes.Axes
-        """
-        lower = self.confint(alpha, adjust=adjust)["lower"]
-        return plots.intervals(ax, self._fit, self.params, lower, self._alpha(alpha), adjust)
-
-    def plot_confidence(
-        self, ax: Axes | None = None, *, levels: Sequence[float] | None = None
-    ) -> Axes:
-        """Plot each term's bound against the confidence level.
-
-        Parameters
-        ----------
-        ax : matplotlib.axes.Axes, optional
-        levels : sequence of float, optional
-            By default twelve from 0.6 to 0.995.
-
-        Returns
-        -------
-        matplotlib.axes.Axes
-        """
-        chosen = plots.LEVELS if levels is None else sorted(np.ravel(levels).tolist())
-        for level in chosen:
-            check_share("A confidence level", level)
-        bounds = {level: self.confint(round(1 - level, 12))["lower"] for level in chosen}
-        return plots.confidence(ax, self._fit, pd.DataFrame(bounds))
-
-    def plot_weights(
-        self, ax: Axes | None = None, *, term: int | str | None = None, scale: str = "weight"
-    ) -> Axes:
-        """Plot the distribution of weights, or of propensities, in each arm of one term.
-
-        Parameters
-        ----------
-        ax : matplotlib.axes.Axes, optional
-        term : int or str, optional
-            The term's position or label. By default the first that was estimated.
-        scale : {"weight", "propensity"}, default "weight"
-            The weights of the units in each arm; or every analysed unit's chance of each arm.
-
-        Returns
-        -------
-        matplotlib.axes.Axes
-        """
-        check_choice("scale", scale, ["weight", "propensity"])
-        fitted = {
-            key: (t.label, t.analysis.sample)
-            for place, t in enumerate(self._fit.terms)
-            for key in (place, t.label)
-            if t.analysis
-        }
-        if term is not None and term not in list(fitted):
-            raise OptionError(f"term must be one of {list(fitted)}, not {show(term)}.")
-        label, sample = next(iter(fitted.values())) if term is None else fitted[term]
-        return plots.weights(ax, label, sample, scale)
-
 
 def _by_arm(prefix: str, values: Sequence[float]) -> dict[str, float]:
     return {f"{prefix}_exposed": values[1], f"{prefix}_unexposed": values[0]}
+
+
+# Without this, doctest skips a class that names another module.
+__test__ = {"InterferenceResult": InterferenceResult}
