@@ -108,10 +108,13 @@ def coverage_rows():
     for clusters, alike in ((12, 1), (40, 1), (40, 0.7), (100, 1), (100, 0.6), (300, 1)):
         outcomes = partial(alike_in_clusters, 8, alike)
         row = setting(8 * clusters, "Y ~ X", ai.Clustered("by8", 0.5), outcomes=outcomes, reps=2000)
-        yield f"{clusters} clusters of 8, {alike:.0%} alike", row
+        yield (
+            f"{clusters} clusters of 8, {alike:.0%} alike",
+            row | ({"reps": 6000} if clusters == 300 else {}),
+        )
     for d in (6, 8, 12):
         yield f"half exposed at 2^-{d}, N = 1,000", unequal(d)
-    yield "all exposed at 1/4, N = 1,000", unequal(0)
+    yield "all exposed at 1/4, N = 1,000", unequal(0) | {"reps": 6000}
     twelve = adjacency((np.arange(500)[:, None] + np.arange(1, 13)) % 500)
     row = setting(500, "Y ~ exposure(W, threshold=t) | X == 0", links=twelve)
     row["data"]["t"] = np.where(np.arange(500) % 2, 12, 6)
@@ -143,6 +146,11 @@ def coverage_rows():
             f"example {number}: {name}",
             setting(100, "Y ~ X", design, outcomes=partial(worked_example, number)),
         )
+    for estimand in ("control", "indirect"):
+        row = setting(500, estimand, affected=0, base_rate=0.45, reps=2000)
+        yield f"{estimand}, nobody affected, N = 500", row
+    row = setting(300, "Y ~ X", affected=0, base_rate=0.4, reps=6000)
+    yield "basic, nobody affected, N = 300", row
 
 
 def simulate(rows, options):
