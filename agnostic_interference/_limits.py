@@ -19,11 +19,10 @@ def set_limits(**limits: float) -> AbstractContextManager[None]:
     ----------
     overlaps : float, default 6e7
         How often two units may rest on the same treatment, counted over all pairs.
-        Each costs up to about 150 bytes.
     tables : float, default 1e7
-        Distinct pair tables. Each costs about 400 bytes.
+        Distinct pair tables.
     operations : float, default 3e9
-        Elementary steps of one exact or simulated computation. The default is a few minutes.
+        Elementary steps of one exact or simulated computation.
     dense : float, default 5000
         Side of the largest dense matrix: the units under simulated moments, or in one
         connected component of an EATE kernel.
