@@ -6,11 +6,12 @@ import os
 import sys
 import threading
 import time
-import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
+from importlib import import_module
+from importlib.util import find_spec
 from typing import Any
 
 from ._errors import OptionError, show
@@ -70,18 +71,16 @@ def _draw(
     progress: Progress, unit: str, delay: float, finished: threading.Event, stream: Any
 ) -> None:
     start = time.time()
-    if stream is None:
+    if stream is None or (delay and finished.wait(delay)):
         return
-    if delay and finished.wait(delay):
-        return
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", message="IProgress not found")
-        from tqdm.auto import tqdm
+    # Without ipywidgets, tqdm.auto warns in a notebook before it falls back to text.
+    tqdm = import_module("tqdm.auto" if find_spec("ipywidgets") else "tqdm").tqdm
+    watched = "ipykernel" in sys.modules or stream.isatty()
     with tqdm(total=progress.total, unit=unit, file=stream, leave=False, smoothing=0) as bar:
         bar.start_t = start
-        watched = "ipykernel" in sys.modules or stream.isatty()
         while True:
             bar.n = progress.done
             bar.set_description_str(progress.stage)
             if finished.wait(0.5 if watched else 10):  # a log file needs few lines
+                bar.n = progress.done  # a widget closed short of its total stays, in red
                 return

@@ -360,8 +360,10 @@ class InterferenceResult(TableProtocols, PlotMethods):
         >>> "At least" in result.summary().as_text()
         True
         """
-        with progress_bar(self._progress, 1, "summary"):
-            return summarise(self._fit, self._alpha(alpha))
+        with progress_bar(self._progress, 1, "summary") as progress:
+            summary = summarise(self._fit, self._alpha(alpha))
+            progress.done += 1
+        return summary
 
 
 def _by_arm(prefix: str, values: Sequence[float]) -> dict[str, float]:
