@@ -97,7 +97,7 @@ def presolve(
             search.removed, upper, program.total + search.best, root.free, program.total
         )
     queue: list[tuple[float, int, Node]] = []
-    order, settled, effort = count(), -math.inf, 0.0
+    order, effort = count(), 0.0
     pending = [root] if n else []
     while True:
         for node in pending:

@@ -215,10 +215,8 @@ class Table:
             )
 
 
-def id_values(frame: pd.DataFrame, columns: list[Any] | None) -> pd.Index:
-    """A frame's ids: the named column or columns, or else its index."""
-    if columns is None:
-        return frame.index
+def id_values(frame: pd.DataFrame, columns: list[Any]) -> pd.Index:
+    """A frame's ids: the named column or columns."""
     values = [get_column(frame, name) for name in columns]
     return pd.Index(values[0]) if len(values) == 1 else pd.MultiIndex.from_arrays(values)
 

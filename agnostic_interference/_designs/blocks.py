@@ -21,25 +21,25 @@ BY_RATE = -1
 class Components:
     """The components of all pools' laws, in the order of `pool`.
 
-    `count` is BY_RATE where `rate` applies. `share` is the saturation a component stands for.
+    `share` is the saturation that a component stands for. Where `count` is BY_RATE, each member
+    is treated with that probability.
     """
 
     pool: Array
     mass: Array
     count: Array
-    rate: Array
     share: Array
 
     @classmethod
     def of_shares(cls, pool: Array, mass: Array, share: Array, size: Array | None) -> Components:
         """Treat at the rate `share`; or, given sizes, that share, rounding at random."""
         if size is None:
-            return cls(pool, mass, np.full(len(pool), BY_RATE), share, share)
+            return cls(pool, mass, np.full(len(pool), BY_RATE), share)
         low, extra = split_count(share, size)
         mass = np.column_stack([mass * (1 - extra), mass * extra]).ravel()
         kept = np.flatnonzero(mass > 0)
         which, count = kept // 2, low[kept // 2] + kept % 2
-        return cls(pool[which], mass[kept], count, share[which], share[which])
+        return cls(pool[which], mass[kept], count, share[which])
 
 
 def split_count(share: Array, size: Array) -> tuple[Array, Array]:
@@ -98,7 +98,7 @@ class Blocks:
     def law(self) -> Array:
         """A number for each pool, shared by pools that draw alike."""
         c = self.components
-        kind = intern(self.size[c.pool], c.mass, c.count, c.rate, c.share)
+        kind = intern(self.size[c.pool], c.mass, c.count, c.share)
         return intern_rows(c.pool, kind, len(self.size))
 
     @cached_property
@@ -110,7 +110,7 @@ class Blocks:
     def pool_rate(self) -> Array:
         """The probability of treatment in each pool."""
         c = self.components
-        rate = np.where(c.count == BY_RATE, c.rate, c.count / np.maximum(self.size[c.pool], 1))
+        rate = np.where(c.count == BY_RATE, c.share, c.count / np.maximum(self.size[c.pool], 1))
         return np.bincount(c.pool, c.mass * rate)
 
     def draw(self, rng: np.random.Generator, draws: int) -> tuple[Array, Array]:
@@ -122,7 +122,7 @@ class Blocks:
             chosen = np.searchsorted(np.cumsum(c.mass), chance, side="right")
             chosen = chosen.clip(self.starts[:-1, None], self.starts[1:, None] - 1)
         if (c.count == BY_RATE).all():
-            treated = rng.random((len(self.pool), draws)) < c.rate[chosen][self.pool]
+            treated = rng.random((len(self.pool), draws)) < c.share[chosen][self.pool]
         else:
             treated = draw_counts(rng, self.pool, c.count[chosen])
         return treated[self.member], c.share[chosen]

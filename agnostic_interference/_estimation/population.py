@@ -22,9 +22,8 @@ from .._specification.sets import Specification
 from . import variance
 from .sample import Sample
 
-MISSING_OUTCOME = "missing outcome"
 REASONS = (
-    MISSING_OUTCOME,
+    "missing outcome",
     "no positivity: cannot be in either arm",
     "no positivity: cannot be exposed",
     "no positivity: cannot be unexposed",

@@ -59,10 +59,6 @@ class Sample:
             return direction == "positive"
         return bool(self.weight[self.active(True)].sum() <= self.weight[self.active(False)].sum())
 
-    def estimate(self, positive: bool) -> float:
-        """The share affected that this direction suggests. It may be negative."""
-        return 1 - float(self.weight[self.active(positive)].sum()) / len(self)
-
     def means(self, positive: bool, weighting: str) -> tuple[float, float]:
         """The weighted mean outcome of each arm, with missing ones set against the direction."""
         outcome = np.where(self.outcome < 0, self.arm != positive, self.outcome)

@@ -169,7 +169,7 @@ class PoolLaws:
         """Deal one more atom to each branch: each number of treated that it can receive."""
         c = self._blocks.components
         component, size, to_place = step.component[branch], step.size[branch], state[:, -1]
-        by_rate, rate = c.count[component] == BY_RATE, c.rate[component]
+        by_rate, rate = c.count[component] == BY_RATE, c.share[component]
         least = np.where(by_rate, size * (rate == 1), size - (step.left[branch] - to_place)).clip(0)
         most = np.where(by_rate, size * (rate > 0), np.minimum(size, to_place))
         if self._negligible:  # Hoeffding's inequality, which holds without replacement too
@@ -194,7 +194,7 @@ class PoolLaws:
         """The log probability of one pattern with k ones on m members, out of n with `count`."""
         c = self._blocks.components
         if c.count[0] == BY_RATE:  # a design never mixes rates and counts
-            rate = c.rate[component]
+            rate = c.share[component]
             with np.errstate(divide="ignore"):
                 ones = k * np.log(np.where(k > 0, rate, 1))
                 return ones + (m - k) * np.log1p(-np.where(m > k, rate, 0))

@@ -82,7 +82,7 @@ def _extremes(
     monotone = atoms.pinned & (len(indicators) == 1 and indicators[0].saturation is None)
     first = blocks.starts[atoms.pool]
     if blocks.independent:  # the atom adds to the count and tells nothing else
-        return monotone, atoms.size * (c.rate[first] == 1), atoms.size * (c.rate[first] > 0)
+        return monotone, atoms.size * (c.share[first] == 1), atoms.size * (c.share[first] > 0)
     # In a pool with a fixed count, uncounted members that are treated leave fewer for the rest.
     part = intern(atoms.query, atoms.pool)
     monotone &= (blocks.starts[atoms.pool + 1] == first + 1) & (c.count[first] != BY_RATE)
