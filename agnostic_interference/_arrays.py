@@ -77,6 +77,11 @@ def intern_rows(row: Array, code: Array, n_rows: int) -> Array:
     return intern(lengths, ids)
 
 
+def single_out(labels: Array, alone: Array) -> Array:
+    """The labels, with a new one of its own for each entry that is marked `alone`."""
+    return np.where(alone, int(labels.max()) + np.cumsum(alone), labels)
+
+
 def sum_by(ids: Array, values: Array, size: int) -> Array:
     """Sums of the values (or of their rows) for each id."""
     if values.ndim == 1:

@@ -12,7 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .._arrays import Array, intern, intern_rows, offsets
+from .._arrays import Array, intern, intern_rows, offsets, spread
 
 BY_RATE = -1
 
@@ -131,8 +131,7 @@ class Blocks:
 def draw_counts(rng: np.random.Generator, pool: Array, count: Array) -> Array:
     """Treat ``count[pool, draw]`` members of each pool at random."""
     order = np.argsort(pool + rng.random((count.shape[1], len(pool))), axis=1)
-    sorted_pool = np.sort(pool)
-    rank = np.arange(len(pool)) - offsets(np.bincount(pool))[sorted_pool]
+    sorted_pool, rank = spread(np.bincount(pool))
     treated = np.empty(order.shape, dtype=bool)
     np.put_along_axis(treated, order, rank < count[sorted_pool].T, axis=1)
     return treated.T

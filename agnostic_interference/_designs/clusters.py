@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import Array
+from .._arrays import Array, single_out
 from .._data.frames import as_list
 from .._data.table import Labels, Table, Treatment
 from .._data.values import clean
@@ -222,8 +222,7 @@ class TwoStage(Design):
 
 def _apart(clusters: Labels) -> Array:
     """The clusters, with a label of its own for each row that is in none."""
-    codes = clusters.codes
-    return np.where(inside(clusters)[codes], codes, len(clusters.names) + np.arange(len(codes)))
+    return single_out(clusters.codes, ~inside(clusters)[clusters.codes])
 
 
 def _distribution(probabilities: Any) -> dict[float, float]:

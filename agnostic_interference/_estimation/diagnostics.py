@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._arrays import Array
+from .._arrays import Array, single_out
 from .._designs.base import Randomization
 from .._specification.sets import Specification
 from .sample import Sample, kish
@@ -140,9 +140,7 @@ def _independent_groups(
     if design.clusters is not None and not design.fixes_counts:
         group = design.clusters
     else:  # a unit that is never randomized depends on no other
-        group = np.where(
-            random & (not blocks.independent), pool, len(blocks.size) + np.arange(len(pool))
-        )
+        group = single_out(pool, ~random | blocks.independent)
     counted = np.any([sets.reached_from(analysed) for sets in specification.sets], axis=0)
     return min(
         int(np.count_nonzero(np.bincount(group[rows]))) for rows in (analysed, counted & random)

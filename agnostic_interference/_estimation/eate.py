@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import scipy.sparse as sp
 
-from .._arrays import Array, Sparse, membership, offsets
+from .._arrays import Array, Sparse, membership, offsets, single_out
 from .._errors import NotEstimableError
 from .._limits import check_limit
 from .._networks.links import Links, ball, guarded_product
@@ -45,9 +45,7 @@ def by_distance(score: Array, rows: Array, links: Links | None, bandwidth: int) 
 
 def by_friends_groups(score: Array, rows: Array, links: Links, groups: Array) -> float:
     """The variance under the kernel "the units, or friends of theirs, share a group"."""
-    alone = np.flatnonzero(groups < 0)
-    groups = groups.copy()
-    groups[alone] = groups.max() + 1 + np.arange(len(alone))
+    groups = single_out(groups, groups < 0)
     members = membership(groups, int(groups.max()) + 1)
     touched = sp.csr_array(members[rows] + links.explicit()[rows] @ members > 0).astype(np.int32)
     return _adjusted(score, guarded_product(touched, touched.T.tocsr()))

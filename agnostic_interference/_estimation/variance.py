@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
-from .._arrays import Array, Sparse, firsts, intern, membership, offsets, rows_of
+from .._arrays import Array, Sparse, firsts, intern, membership, rows_of, spread
 from .._bound.program import Program, Quadratic
 from .._probabilities.simulated import LiteralMoments
 from .._probabilities.tables import ANY, Layer, PairTable
@@ -90,8 +90,7 @@ class _Form:
     def __post_init__(self) -> None:
         twins = intern(self.table.twins[self.active], self.arm)
         rank = np.empty(len(twins), dtype=np.int64)
-        order = np.argsort(twins, kind="stable")
-        rank[order] = np.arange(len(twins)) - offsets(np.bincount(twins))[twins[order]]
+        rank[np.argsort(twins, kind="stable")] = spread(np.bincount(twins))[1]
         bundle = intern(twins, np.frexp(rank + 1)[1])
         size = int(bundle.max(initial=-1)) + 1
         self._bundling = sp.csr_array(membership(bundle, size).T.astype(float))

@@ -110,9 +110,7 @@ def _population(
     """With nothing held fixed, exact probabilities are the same for every draw of the design."""
     specification, blocks = comparison.specification, experiment.randomization.blocks
     key = None
-    if blocks is not None and not (
-        specification.held or specification.pinned or settings.simulated
-    ):
+    if blocks is not None and not (specification.conditional or settings.simulated):
         key = blocks.components.count.tobytes()
     if key is None or known.get(comparison.label, (None,))[0] != key:
         population = Population(

@@ -73,7 +73,7 @@ class Draws:
         """Z and T under assignments with one column a draw."""
         specification, rows = self._specification, self._rows
         arm = specification.arms(assignment)[rows]
-        if not (specification.held or specification.pinned):
+        if not specification.conditional:
             return Chunk(assignment.treated, arm, None)
         code = np.zeros(arm.shape, dtype=np.int64) + self._unit_salt[rows, None]
         for sets in specification.pinned:

@@ -33,7 +33,7 @@ class ExactProbabilities:
         """Each unit's propensities."""
         prints, specification = self._prints, self._specification
         lowest = observed = self._by_kind.cells[:, :ANY]
-        if specification.held or specification.pinned:
+        if specification.conditional:
             examples = firsts(prints.kind)
             atoms, threshold = atoms_of(prints, [examples]), prints.threshold[examples]
             lowest = lowest_propensity(specification, self._blocks, atoms, threshold)

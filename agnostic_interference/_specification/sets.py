@@ -106,6 +106,11 @@ class Specification:
         return (*self.contrast, *(indicator for indicator, _ in self.required), *self.held)
 
     @property
+    def conditional(self) -> bool:
+        """Whether T varies, so that probabilities depend on the assignment that came up."""
+        return bool(self.held or self.pinned)
+
+    @property
     def sets(self) -> tuple[UnitSets, ...]:
         """Every set that T and Z depend on."""
         return (*(indicator.sets for indicator in self.indicators), *self.pinned)
