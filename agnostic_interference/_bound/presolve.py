@@ -188,10 +188,12 @@ class _Search:
                 self._explored = True
                 self._explore(node)
                 continue
+            if not isinstance(node.pairs, Dense):
+                return node
             # Nor may removing one more help.
             widest = (node.bound + high) / z
             must = node.gain + 2 * node.pairs.least() > b / z * (2 * widest + b / z) + SLACK
-            if not must.any() or not isinstance(node.pairs, Dense):
+            if not must.any():
                 return node
             node = node.removing(np.flatnonzero(must), self._weight)
             if node.paid > node.high + SLACK:

@@ -45,15 +45,16 @@ class Ids:
         else:
             codes, raw = distinct(self.labels, self.what)
             check_digits(raw, self.what)
-            keys = _objects([*map(clean, raw), None])[codes]
+            cleaned = [clean(value) for value in raw]
+            keys = _objects([*cleaned, None])[codes]
             if keys.hasnans:
                 raise DataError(
                     f"{self.what} is missing in rows {some(np.flatnonzero(keys.isna()))} "
                     "(counting from 0). Give every unit an id."
                 )
-            numbers = {clean(value) for value in raw if not isinstance(value, str)}
-            for value in raw:
-                if unpadded(key := clean(value)) != key and unpadded(key) in numbers:
+            numbers = {key for value, key in zip(raw, cleaned) if not isinstance(value, str)}
+            for key in cleaned:
+                if unpadded(key) != key and unpadded(key) in numbers:
                     raise self._ambiguous(self.what, unpadded(key), key)
         if not keys.is_unique:
             raise DataError(

@@ -31,8 +31,9 @@ def choi(sample: Sample, table: PairTable, active: Array) -> Program:
     form.add_low_rank(weighted, s, -delta * sample.inverse[active, None])
     excess = _divide(table.product - table.joint, table.joint * table.product)
     direct = _divide(dependence + 1 - table.ratio[:, None, None], table.joint)
+    values, slopes = direct + excess * s, -excess
     for layer in table.layers:
-        form.add_layer(layer, direct + excess * s, -excess, delta)
+        form.add_layer(layer, values, slopes, delta)
     return form.program(sample.weight[active])
 
 

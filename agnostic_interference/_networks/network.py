@@ -215,7 +215,7 @@ class Network:
         """
         _check_options(True, unknown)
         bare = isinstance(data, np.ndarray | list)
-        table = Table(_own_frame(pd.DataFrame(data) if bare else data, ids), ids, keep_blank=bare)
+        table = Table(pd.DataFrame(data) if bare else data, ids, keep_blank=bare)
         if columns is None:
             columns = [name for name in table.frame.columns if name not in as_list(ids)]
             if len(columns) > 2 and not bare:

@@ -94,7 +94,7 @@ def read_experiment(
     comparisons = []
     for term, specification in zip(formula.terms, specifications):
         exposures = [factor for factor in term.factors if isinstance(factor, Exposure)]
-        links = builder.links(exposures[0].units) if exposures else lookup.only()
+        links = builder.links(exposures[0].units) if exposures else lookup.only
         comparisons.append(Comparison(term.span.text, specification, links))
     return Experiment(
         formula,

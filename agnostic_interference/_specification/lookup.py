@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import ChainMap
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import pandas as pd
@@ -45,11 +46,14 @@ class NetworkLookup:
             self._found[name.value, groups.what] = self._read(name, nodes, labels[groups.codes])
         return self._found[name.value, groups.what]
 
+    @cached_property
     def only(self) -> Links | None:
         """The one entry of `networks`, if it links units. It serves terms that name no network."""
         if len(self._given) != 1:
             return None
-        (given,) = self._given.values()
+        ((name, given),) = self._given.items()
+        if (name, None) in self._found:
+            return self._found[name, None]
         try:
             return read_network(given, Nodes(self._table.ids, self._table, ""))
         except DataError:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
@@ -21,12 +22,12 @@ class GroupSets:
     reach: Sparse
     counted: Array
 
-    @property
+    @cached_property
     def of_row(self) -> Sparse:
         """Rows by the groups they look at."""
         return membership(self.label, self.reach.shape[0]) @ self.reach
 
-    @property
+    @cached_property
     def members(self) -> Sparse:
         """Rows by the group they are counted in."""
         return membership(np.where(self.counted, self.label, -1), self.reach.shape[0])

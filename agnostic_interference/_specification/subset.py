@@ -56,8 +56,10 @@ def _mask(mask: Any, table: Table) -> Array:
 
 def check_not_one_arm(chosen: Array, treated: Array, design: Randomization) -> None:
     """Refuse a subset that holds one arm only, where chance would all but never do that."""
-    blocks, arms = design.blocks, np.unique(treated[chosen])
-    if blocks is None or chosen.all() or len(arms) != 1 or arms[0] < 0:
+    if (blocks := design.blocks) is None or chosen.all():
+        return
+    arms = np.unique(treated[chosen])
+    if len(arms) != 1 or arms[0] < 0:
         return
     pools = blocks.pool[np.unique(blocks.member[chosen])]
     rate = blocks.pool_rate[np.unique(pools) if design.two_stage else pools]
