@@ -12,7 +12,7 @@ from ._arguments import explained
 from ._bound.solvers import check_name
 from ._designs.base import Design
 from ._errors import DataWarning, SmallSampleWarning, check_choice, recording, warn
-from ._estimation.missing import analysable
+from ._estimation.missing import analysable, missing_outcomes
 from ._estimation.probabilities import or_simulated
 from ._estimation.rows import list_rows
 from ._inference.registry import check_method
@@ -124,17 +124,19 @@ class InterferenceModel:
             outcomes = read_outcomes(experiment, cuts)
             self._covariates = read_covariates(experiment, covariates, outcomes)
             groups = read_groups(experiment, by, outcomes)
-        usable, on_missing = zip(*(analysable(experiment, y, missing) for y in outcomes))
+        usable = [analysable(experiment, outcome, missing) for outcome in outcomes]
+        on_missing, dropped = missing_outcomes(experiment, outcomes, groups, missing)
         self._rows = list_rows(experiment, outcomes, usable, groups)
         self._notes = (
             *(WARNING + text for text in warned),
             *experiment.notes,
             *(note for outcome in outcomes for note in outcome.notes),
             *(self._covariates.notes if self._covariates else ()),
-            *filter(None, on_missing),
+            *on_missing,
+            *filter(None, [dropped]),
         )
-        for note in filter(None, on_missing if missing == "drop" else ()):
-            warn(note, DataWarning)
+        if dropped:
+            warn(dropped, DataWarning)
 
     def __repr__(self) -> str:
         formula, design = self._experiment.formula, self._experiment.randomization

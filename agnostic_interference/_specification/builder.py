@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Array
-from .._data.conditions import check_labelled, column_name
+from .._data.conditions import check_labelled, column_name, evaluate
 from .._data.frames import find_column
 from .._data.table import Labels, Table
 from .._designs.arms import Arms, Treatment
@@ -37,7 +37,11 @@ _ON_OR_OFF = Arms((1,), (0,))
 
 
 class Builder:
-    """Builds each term's specification, for the rows in `subset`."""
+    """Builds each term's specification, for the rows in `subset`.
+
+    For the guards it keeps `named_sets`, every set of neighbours with the words for it, and
+    `shares`, the exposures that go by a share, with the sets that it is taken of.
+    """
 
     def __init__(
         self,
@@ -54,6 +58,8 @@ class Builder:
         self._design, self._treatment = design, treatment
         self._sets: dict[Any, UnitSets] = {}
         self._groups: dict[tuple[str, ...], Labels] = {}
+        self.named_sets: dict[str, UnitSets] = {}
+        self.shares: list[tuple[Exposure, UnitSets]] = []
 
     def specifications(self, formula: Formula) -> list[Specification]:
         """One specification for each term."""
@@ -114,6 +120,7 @@ class Builder:
             return Indicator(sets, self._threshold_column(factor.threshold))
         if factor.share is None:
             return Indicator(sets, np.full(size, factor.threshold))
+        self.shares.append((factor, sets))
         needed = np.ceil(factor.share * sets.total(np.ones(size)) - 1e-9)
         return Indicator(sets, np.maximum(needed, 1).astype(np.int64))
 
@@ -141,14 +148,14 @@ class Builder:
         names = (*network.columns, network.adjacent) if isinstance(network, Group) else (network,)
         key = (tuple(name and name.value for name in names), part.distance, among)
         if key not in self._sets:
-            self._sets[key] = self._neighbours(part)
+            self._sets[key] = self.named_sets[_in_words(part)] = self._neighbours(part)
         return self._sets[key]
 
     def _neighbours(self, part: Neighbors) -> UnitSets:
         counted = np.ones(len(self._table), dtype=bool)
         if part.among is not None:
-            condition = fixed_in_advance(part.among, self._randomized, "among")
-            counted = holds(condition, self._table, "among")
+            self._check_among(part.among)
+            counted = holds(part.among, self._table, "among")
         if isinstance(part.network, Group):
             return self._group(part.network, counted)
         links = self._networks.between_units(part.network)
@@ -156,6 +163,21 @@ class Builder:
             return group_sets(links.cliques, None, counted & (part.distance == 1))
         ring = at_distance(links.adjacency, np.flatnonzero(self._subset), part.distance)
         return UnitSets(among_rows(ring, counted))
+
+    def _check_among(self, condition: Node) -> None:
+        """Refuse what depends on the randomization. Who is in a held arm is fixed, so it may."""
+        x = self._treatment
+        names = {part.value for part in condition.walk() if part.kind == "name"}
+        if condition.kind == "and":
+            for part in condition.parts:
+                self._check_among(part)
+        elif not (
+            x is not None
+            and x.arms.held
+            and names == {x.column}
+            and (evaluate(condition, self._table)[x.free & (x.label >= 0)] == 1).all()
+        ):
+            fixed_in_advance(condition, self._randomized, "among")
 
     def _group(self, group: Group, counted: Array) -> UnitSets:
         labels = self._labels(group)
@@ -179,3 +201,15 @@ class Builder:
                     DataWarning,
                 )
         return self._groups[names]
+
+
+def _in_words(part: Neighbors) -> str:
+    """Where these neighbours are, to follow "alike"."""
+    if isinstance(network := part.network, Group):
+        where = f"within the groups of {some(column.value for column in network.columns)}"
+        if network.adjacent is not None:
+            where += f" and those that {show(network.adjacent.value)} links to them"
+    else:
+        where = f"along the links of {show(network.value)}"
+    where += f" at distance {part.distance}" if part.distance > 1 else ""
+    return where + (f" (among {part.among.span.text})" if part.among else "")

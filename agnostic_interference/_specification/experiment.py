@@ -16,16 +16,18 @@ from .._data.table import Table
 from .._data.values import distinct
 from .._designs.arms import Arms, Treatment, as_labels
 from .._designs.base import Assignment, Design, Randomization, check_design
-from .._errors import DesignError, OptionError, is_number, show
+from .._errors import DataWarning, DesignError, OptionError, is_number, show, warn
 from .._formula.parser import parse_formula
 from .._formula.syntax import Exposure, Formula, Own, Saturation
 from .._networks.links import Links
+from .alike import unlike_the_design
 from .builder import Builder
 from .estimand import Estimand, describe
 from .guards import Observed, check_clusters, check_populations
 from .lookup import NetworkLookup
 from .sets import Specification
 from .subset import check_not_one_arm, read_subset
+from .untreatable import untreatable_in_shares
 
 
 @dataclass(frozen=True)
@@ -118,8 +120,14 @@ def read_experiment(
         (*(x.notes() if x else ()), *lookup.notes()),
         observed,
     )
-    if observed is not None and not check_clusters(observed, design, randomized):
+    if observed is None:
+        return experiment
+    if not check_clusters(observed, design, randomized):
         check_populations(experiment)
+        if message := unlike_the_design(observed, builder.named_sets, chosen):
+            warn(message, DataWarning)
+    if message := untreatable_in_shares(observed, design, builder.shares, chosen):
+        warn(message, DataWarning)
     return experiment
 
 

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import math
 import re
 
 import numpy as np
 
 from .._arrays import Array
 from .._errors import DataWarning, show, some, warn
+from .._specification.attrition import uneven_rates
 from .._specification.experiment import Experiment
 
 _CODE = re.compile(r"-?(9*[789]|9+[56]|6{2,}|7{2,}|8{2,}|9+\.9+)|-[1-6]")
@@ -95,22 +95,3 @@ def _detached(levels: Array, counts: Array, start: int, chance: float) -> Array:
         if apart:
             return np.arange(len(levels)) >= place
     return np.zeros(len(levels), dtype=bool)
-
-
-def uneven_rates(experiment: Experiment, marked: Array) -> str:
-    """The marked shares in the first comparison where they differ at the 5% level, if any."""
-    if (assignment := experiment.assignment) is None:
-        return ""
-    splits = [
-        (c.specification.arms(assignment), f"exposed units under {c.label}", "unexposed")
-        for c in experiment.comparisons
-    ]
-    for arm, one, zero in [(assignment.treated, "treated units", "untreated"), *splits]:
-        lost = [marked[experiment.subset & (arm == a)] for a in (0, 1)]
-        if not (len(lost[0]) and len(lost[1])):
-            continue
-        pooled = np.concatenate(lost).mean()
-        error = math.sqrt(pooled * (1 - pooled) * (1 / len(lost[0]) + 1 / len(lost[1])))
-        if abs(lost[1].mean() - lost[0].mean()) > 1.96 * error:
-            return f"{lost[1].mean():.1%} of {one} and {lost[0].mean():.1%} of {zero}"
-    return ""

@@ -1,6 +1,9 @@
 """What the guards cost, how often they cry wolf, and how often they catch a misstated design.
 
-python -m tests.benchmarks.guards [cost] [alarms] [power] [--reps N]
+python -m tests.benchmarks.guards [PART ...] [--reps N]
+
+The parts are cost, alarms and power; and neighbour_cost, neighbour_alarms, neighbour_power and
+attrition, for the guards on treatment among neighbours and on missing outcomes.
 """
 
 import argparse
@@ -10,22 +13,24 @@ from unittest import mock
 
 import numpy as np
 import pandas as pd
+import scipy.sparse as sp
 
 import agnostic_interference as ai
 from agnostic_interference._specification import experiment
 from tests.support import synthetic
 
 SAYS = ("could hardly have produced", "never varies within")
+NEIGHBOURS = ("is more alike", "is more evenly mixed")
 THIRDS = dict.fromkeys("abc", 1 / 3)
 AC = {"treated": "a", "control": "c"}
 
 
-def fires(formula, data, design, **options):
+def fires(formula, data, design, says=SAYS, **options):
     """Whether a guard warns when the model is made."""
     with warnings.catch_warnings(record=True) as seen:
         warnings.simplefilter("always")
         ai.InterferenceModel(formula, data, design, **options)
-    return any(text in str(warning.message) for warning in seen for text in SAYS)
+    return any(text in str(warning.message) for warning in seen for text in says)
 
 
 def baseline(n, rng):
@@ -62,14 +67,21 @@ CORRECT = {
 }
 
 
-def correct_call(name, n, rng):
-    """A call that is right, on a frame that also has the usual recodings of the treatment."""
+def assigned(name, n, rng):
+    """A frame with a draw from one of the correct designs, and that design."""
     data, design = baseline(n, rng), CORRECT[name](n)
     data["s"] = np.where(data.village % 2, 0.2, 0.7)
     drawn = pd.DataFrame(design.draw(data, seed=rng))
-    data["X"] = x = drawn.iloc[:, 0].to_numpy()
+    data["X"] = drawn.iloc[:, 0].to_numpy()
     if "s" in drawn:
         data["s"] = drawn["s"].to_numpy()
+    return data, design
+
+
+def correct_call(name, n, rng):
+    """A call that is right, on a frame that also has the usual recodings of the treatment."""
+    data, design = assigned(name, n, rng)
+    x = data.X.to_numpy()
     on = np.isin(x, [1, "a"]) if x.dtype != object else (x == "a")
     data = data.assign(label=np.where(on, "T", "C"), amount=on * rng.integers(1, 30, n))
     data["weight"] = np.where(on, 1.01, 2.01) + data.village / 8
@@ -171,10 +183,122 @@ def cost(_):
             )
 
 
+def hubs(n, rng):
+    """Everyone names one of three hubs, and is named by it."""
+    named = sp.csr_array((np.ones(n), (np.arange(n), rng.integers(3, size=n))), (n, n))
+    return (named + named.T).sign()
+
+
+SHAPES = {
+    "villages": lambda n, rng: ("group(village)", None),
+    "3 groups": lambda n, rng: ("group(third)", None),
+    "nearest": lambda n, rng: ("W", {"W": synthetic.torus(n, rng)}),
+    "hubs": lambda n, rng: ("W", {"W": hubs(n, rng)}),
+}
+
+
+def tally(reps, call):
+    """How often `call(data, design, contrast, rng, options)` is true, by design and shape."""
+    fired = total = 0
+    for number, name in enumerate(CORRECT):
+        cells, rng = [], np.random.default_rng(number)
+        for shape, make in SHAPES.items():
+            runs = []
+            while len(runs) < reps:
+                n = (60, 600)[len(runs) % 2]
+                data, design = assigned(name, n, rng)
+                data = data.reset_index(drop=True).assign(third=np.arange(n) * 3 // n)
+                network, networks = make(n, rng)
+                options = {"networks": networks, **(AC if "arms" in name else {})}
+                try:
+                    runs.append(call(data, design, f"exposure({network})", rng, options))
+                except ai.DataError:  # an arm came out empty
+                    continue
+            cells.append(f"{shape}: {sum(runs)}")
+            fired, total = fired + sum(runs), total + reps
+        print(f"  {name:24}", "; ".join(cells), flush=True)
+    print(f"  in all {fired} of {total:,} ({fired / total:.2%})")
+
+
+def neighbour_alarms(reps):
+    def call(data, design, contrast, rng, options):
+        return fires(f"Y ~ {contrast} | X", data, design, NEIGHBOURS, **options)
+
+    print(f"Correct designs whose neighbours were said to be out of line, of {reps}")
+    tally(reps, call)
+
+
+def attrition(reps):
+    def call(data, design, contrast, rng, options):
+        lost = rng.random(len(data)) < rng.beta(0.5, 1.5, data.village.max() + 1)[data.village]
+        data = data.assign(Y=data.Y.mask(lost))
+        return fires(f"Y ~ {contrast} | X", data, design, ["differ by arm"], **options)
+
+    print(f"Attrition by village, whatever the treatment, that was said to differ, of {reps}")
+    tally(reps, call)
+
+
+def neighbour_power(reps):
+    print("Share caught under Complete(): 1,200 units, in 60 villages or each naming 5 in its own")
+    n, rng = 1200, np.random.default_rng(0)
+    data = pd.DataFrame({"village": np.arange(n) // 20, "Y": rng.random(n) < 0.5})
+    links = sp.block_diag([synthetic.strangers(20, rng) for _ in range(60)], format="csr")
+    truths = {
+        f"two districts, {0.5 - gap:g} and {0.5 + gap:g}": ai.Bernoulli(f"p{place}")
+        for place, gap in enumerate((0.05, 0.1, 0.15))
+    } | {"half of each village": ai.Stratified("village", 0.5)}
+    for place, gap in enumerate((0.05, 0.1, 0.15)):
+        data[f"p{place}"] = np.where(data.village < 30, 0.5 - gap, 0.5 + gap)
+    for name, truth in truths.items():
+        caught = [
+            [
+                fires(f"Y ~ {term} | X", drawn, ai.Complete(), NEIGHBOURS, networks={"W": links})
+                for term in ("exposure(group(village))", "exposure(W)")
+            ]
+            for drawn in (data.assign(X=truth.draw(data, seed=rng)) for _ in range(reps))
+        ]
+        print(f"  {name:30} groups, edges:", np.mean(caught, axis=0).round(2).tolist(), flush=True)
+
+
+def neighbour_cost(_):
+    print("CPU ms in the guard on neighbours, of making the model and fitting it (means)")
+    designs = [ai.Bernoulli(0.5), ai.Complete(0.5)]
+    for n, reps in ((1000, 3), (20_000, 2)):
+        data, links = synthetic.experiment(n, 0)
+        data = data.assign(village=np.arange(n) // 20)
+        for design in designs:
+            for term in ("group(village), share=0.5", "W, threshold=3"):
+                spent, rng = [], np.random.default_rng(0)
+                guard = timed(experiment.unlike_the_design, spent)
+                frames = [data.assign(X=design.draw(data, seed=rng)) for _ in range(100)]
+                whole = []
+                with mock.patch.object(experiment, "unlike_the_design", guard):
+                    # The guard's time varies with the draw, so it is averaged over more of them.
+                    for number, frame in enumerate(frames):
+                        start = time.process_time()
+                        with warnings.catch_warnings():
+                            warnings.simplefilter("ignore")
+                            model = ai.InterferenceModel(
+                                f"Y ~ exposure({term}) | X", frame, design, networks={"W": links}
+                            )
+                            if number < reps:
+                                model.fit(cov_type="score", progress=False)
+                                whole.append(time.process_time() - start - spent[-1])
+                inside, rest = np.mean(spent) * 1000, np.mean(whole) * 1000
+                print(
+                    f"  N = {n:>6,} {type(design).__name__:11} {term:26} {inside:6.1f} beside "
+                    f"{rest:7.1f} (adds {inside / rest:.1%})",
+                    flush=True,
+                )
+
+
+PARTS = (cost, alarms, power, neighbour_cost, neighbour_alarms, neighbour_power, attrition)
+
 if __name__ == "__main__":
+    parts = {part.__name__: part for part in PARTS}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=["cost", "alarms", "power"])
+    parser.add_argument("parts", nargs="*", default=list(parts))
     parser.add_argument("--reps", type=int, default=200)
     arguments = parser.parse_args()
     for part in arguments.parts:
-        {"cost": cost, "alarms": alarms, "power": power}[part](arguments.reps)
+        parts[part](arguments.reps)
