@@ -61,7 +61,7 @@ def uneven_rates(
         arm = comparison.specification.arms(assignment)
         if not np.array_equal(arm[own], assignment.treated[own]):
             exposures[comparison.label] = comparison.specification, own, arm
-    level = LEVEL / tests / max(randomized.any() + len(exposures), 1)
+    level = LEVEL / tests / max(int(randomized.any()) + len(exposures), 1)
     if rates := _by_treatment(experiment, marked, randomized, level):
         return rates
     for label, (specification, own, arm) in exposures.items():
