@@ -161,9 +161,10 @@ class InterferenceModel:
         alpha : float, default 0.05
             One minus the confidence level.
         cov_type : {"auto", "score", "choi", "residual"}, default "auto"
-            ``"score"`` is recommended; it is ours, and rests on simulation. ``"choi"`` is the
-            paper's variance, and ``"residual"`` one of ours. ``"auto"`` is the paper's for a binary
-            outcome without covariates, and ``"score"`` otherwise.
+            ``"score"`` is recommended. It is ours: proved in large samples under the conditions in
+            the manual, and simulated beyond them. ``"choi"`` is the paper's variance, and
+            ``"residual"`` one of ours. ``"auto"`` is the paper's for a binary outcome without
+            covariates, and ``"score"`` otherwise.
         direction : {"either", "positive", "negative"}, default "either"
             Whether exposure raises or lowers the outcome, if that was fixed before seeing the data.
         variance_floor : bool, default False
@@ -188,8 +189,9 @@ class InterferenceModel:
         Warns
         -----
         SmallSampleWarning
-            If an arm is effectively small, propensities are very uneven, or the score test does not
-            bear out a positive bound.
+            If propensities are very uneven. Under ``"score"``, if a single draw can decide the
+            contrast. Otherwise, if an arm is effectively small, or the score method does not bear
+            out a bound, Bonferroni's included.
         SolverWarning
             If the maximisation stopped early. The bound is then valid but may be too low.
 
@@ -234,13 +236,14 @@ class InterferenceModel:
             rows[0].group.column if rows[0].group else None,
             covariates.names if covariates else (),
         )
+        cautions = fit.cautions(alpha)
         for term in terms:
             if term.analysis is None:
                 warn(f"{term.label} cannot be estimated. {term.failure}", DataWarning)
                 continue
             for bound in term.analysis.search.bounds.values():
                 warn_if_open(term.label, bound)
-        for text in fit.cautions(alpha):
+        for text in cautions:
             warn(text, SmallSampleWarning)
         return InterferenceResult(fit, experiment.table, progress)
 

@@ -50,8 +50,9 @@ def test_stored_answers(case):
     cheap, exact = answer["lower_score"]
     assert cheap - 1e-6 <= result.confint()["lower"].item() <= exact + 1e-6
     assert result.pvalues.item() == pytest.approx(answer["pvalue_score"], abs=1e-9)
-    null = result._fit.terms[0].analysis.inference.null.variance.item()
-    assert max(null, 0) == pytest.approx(answer["null_variance"], abs=1e-8)
+    null = result._fit.terms[0].analysis.inference.null
+    assert max(null.variance.item(), 0) == pytest.approx(answer["null_variance"], abs=1e-8)
+    assert null.jump.item() == pytest.approx(answer["jump"], abs=1e-8)
 
 
 def drawn(design, bar, seed, missing=0):
@@ -118,7 +119,7 @@ def test_a_negative_null_variance_counts_as_zero():
     dense = Dense(truth, y, clusters=clusters)
     assert dense.pooled(np.zeros(truth.n)) < -3 and dense.estimate > 1
     result = built.fit(0.9, cov_type="score", solver=EXACT)
-    assert result.tvalues.item() == pytest.approx((dense.estimate**2 / dense.c / dense.rho) ** 0.25)
+    assert result.tvalues.item() == pytest.approx((dense.estimate**2 / dense.allowance) ** 0.25)
     z = norm.isf(0.45)
     line = dense.part_a(z, dense.half_width(z))
     least, most = (

@@ -12,6 +12,7 @@ from .._bound.problem import Bound
 from .._designs.base import Assignment, Randomization
 from .._errors import DataWarning, NotEstimableError, OptionError, warn
 from .._inference.check import Check, second_opinion
+from .._inference.pooled import Pooled
 from .._inference.protocol import Inference
 from .._inference.registry import choose_method
 from .._inference.search import Search
@@ -146,6 +147,9 @@ def analyse(
     method = choose_method(settings.cov_type, case.splits.binary, setting.covariates is not None)
     if isinstance(moments, DrawnMoments):
         moments = replace(moments, every_pair=method.every_pair)
+    if arms.basis is not None:
+        arms = replace(arms, leverage=Pooled.of(case, moments.pooled).leverage())
+        case = replace(case, arms=arms)
     search = Search(method.fit(case, moments))
     report("maximising")
     split, bound = search.best(settings.alpha)
@@ -174,7 +178,8 @@ def analyse(
 
         def replicate(fold: int) -> Inference:
             rest = replace(moments, fold=fold)
-            return refit(setting.adjusted(replace(plain, propensity=rest.propensity))[0], rest)
+            weighted = setting.adjusted(replace(plain, propensity=rest.propensity))[0]
+            return refit(replace(weighted, leverage=arms.leverage), rest)
 
         analysis = replace(analysis, noise=_jackknife(analysis, replicate, moments.draws))
     return replace(analysis, approximation=moments.approximation)

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from functools import cached_property
 
 import numpy as np
 
 from .._arrays import Array
 from .._specification.sets import NOT_COMPARED
+
+LEAST_LEFT = 0.05
+"""Keeps the variance finite where the covariates use up every group."""
 
 
 @dataclass(frozen=True)
@@ -27,6 +30,8 @@ class Arms:
         Their clusters in a clustered or two-stage design.
     basis, raked
         With covariates: these, centred and orthonormal, and the weights that balance them.
+    leverage
+        With covariates: the share of the variance of pure noise that fitting them removes.
     """
 
     rows: Array
@@ -35,6 +40,7 @@ class Arms:
     cluster: Array | None
     basis: Array | None
     raked: Array | None
+    leverage: float = field(default=0.0, kw_only=True)
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -87,11 +93,16 @@ class Arms:
 
     @cached_property
     def inflation(self) -> float:
-        """n / (n - q): what makes up for the variance that fitting q covariates hides."""
+        """What makes up for the variance that fitting q covariates hides.
+
+        n / (n - q) counts units. Covariates that are constant within the groups that are exposed
+        together use up groups instead, which the leverage sees.
+        """
         if self.basis is None:
             return 1.0
         smaller = min(map(self.effective_size, (0, 1)))
-        return smaller / (smaller - self.basis.shape[1])
+        left = max(1 - self.leverage, LEAST_LEFT)
+        return max(smaller / (smaller - self.basis.shape[1]), 1 / left**2)
 
 
 @dataclass(frozen=True)

@@ -3,15 +3,19 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 from .._bound.problem import Bound, Test
 from .._errors import SimulationError, TooLargeError
 from .._estimation.case import Case
+from .null_test import NullTest
 from .pooled import Pooled
 from .protocol import Moments
-from .score import NullTest, Score
+from .score import Score
 from .search import paid_for
 
+MATERIAL = 2
+"""A bound is materially too high if the score bound is lower even at this many times alpha."""
 NARROWER = 0.75
 """The score bound is looked at only if its null width is below this share of the other's width."""
 FAR_HIGHER = 0.25
@@ -20,25 +24,63 @@ FAR_HIGHER = 0.25
 
 @dataclass(frozen=True)
 class Check:
-    """The score p-value, unless it could not be had; and the score bound, if that is far higher."""
+    """What the score method says of another method's bound.
+
+    Attributes
+    ----------
+    pvalue
+        Its p-value for "nobody is affected", unless that could not be had.
+    higher
+        Its bound at the fit's level, if that is far higher.
+    score
+        The fitted method, which can judge a bound at any level. Draws that are too few for it, and
+        results stored before it was kept, leave only the p-value.
+    """
 
     pvalue: float | None
     higher: float | None = None
+    score: Score | None = None
+
+    def doubts_any(self, alpha: float) -> bool:
+        """Whether, at this level, the score test finds nobody affected."""
+        return self.pvalue is not None and self.pvalue >= alpha
+
+    def doubts_so_many(self, lower: float, alpha: float) -> bool:
+        """Whether a bound of `lower` units at this level is materially above the score bound."""
+        if self.score is None:
+            return False
+        settings = self.score.case.settings
+        lenient = min(MATERIAL * alpha, (alpha + settings.tails / 2) / 2)  # z must stay positive
+        return self.score.without_solver(lenient, enough=lower) < lower
+
+    def record(self) -> dict[str, Any] | None:
+        """The stored form of `score`."""
+        return self.score and self.score.record()
 
 
 def second_opinion(case: Case, moments: Moments, split: int, bound: Bound) -> Check:
-    """Check the `bound` that this split gave. It takes one pass, unless the score looks better."""
+    """Fit the score method beside the one whose best split gave this `bound`."""
     try:
-        null = NullTest.of(Pooled.of(case, moments.pooled))
+        pooled = Pooled.of(case, moments.pooled)
     except (SimulationError, TooLargeError):
         return Check(None)
-    settings = case.settings
+    null, settings = NullTest.of(pooled), case.settings
     z = max(null.z(k, estimate) if estimate else 0.0 for k, estimate in enumerate(case.estimates))
     pvalue = paid_for(Test.of(z, True, settings.tails), case.splits.price, settings.tails).pvalue
-    z = settings.critical_value(bound.alpha)
-    width = max(null.widths(z)[split], case.floor.width(z))
+    try:
+        score = Score.from_null(pooled, null, moments)
+    except (SimulationError, TooLargeError):
+        return Check(pvalue)
+    return Check(pvalue, _far_higher(score, split, bound), score)
+
+
+def _far_higher(score: Score, split: int, bound: Bound) -> float | None:
+    """The score bound of this split, if it is far above `bound`."""
+    case = score.case
+    z = case.settings.critical_value(bound.alpha)
+    width = max(score.null.widths(z)[split], case.floor.width(z))
     wanted = bound.lower + FAR_HIGHER * min(bound.lower, bound.half_width)
     if width > NARROWER * bound.half_width or case.estimates[split] - width <= wanted:
-        return Check(pvalue)
-    lower = Score.fit(case, moments).bound(split, bound.alpha, seconds=0.0).lower
-    return Check(pvalue, lower if lower > wanted else None)
+        return None
+    lower = score.bound(split, bound.alpha, seconds=0.0).lower
+    return lower if lower > wanted else None

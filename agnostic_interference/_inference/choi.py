@@ -34,7 +34,7 @@ class Choi(WorstCase):
         grouped = ((apart, sp.csr_array(literal)),)
         return cls(case, Form(units, case.arms.weight[units], apart, grouped))
 
-    def warnings(self, diagnostics: Diagnostics) -> list[str]:
+    def warnings(self, diagnostics: Diagnostics, split: int) -> list[str]:
         return thin_arms(diagnostics, alike=True, rare=True)
 
 

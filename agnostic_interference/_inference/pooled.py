@@ -15,7 +15,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .._arrays import Array, membership
+from .._arrays import Array, divide, membership
 from .._estimation.case import Case
 from .._probabilities.tables import ARMS, PairTable
 from .forms import ONE_ARM
@@ -52,6 +52,11 @@ def _knapsack(value: Array, weight: Array, budget: float) -> Array:
     order = useful[np.argsort(-value[useful] / weight[useful])]
     corners = np.cumsum(np.pad([weight[order], value[order]], ((0, 0), (1, 0))), axis=1)
     return corners[:, : np.searchsorted(corners[0], budget) + 1].copy()
+
+
+def _average(values: Array, weights: Array) -> Array:
+    """The weighted mean of each column, and 0 where there is no weight."""
+    return divide((values * weights).sum(axis=0), weights.sum(axis=0))
 
 
 def never_together(table: PairTable) -> int:
@@ -103,10 +108,43 @@ class Pooled:
         f, y = self._basis, self.case.filled * (self._weight > 0)[:, None]
         return y - f @ (f.T @ (self._weight[:, None] * y) / len(f))
 
+    @cached_property
+    def _pull(self) -> Array:
+        """For each unit and split, the residuals summed with their covariances with that unit."""
+        return self.kernel.times(_CONTRAST, _CONTRAST, self._residuals)
+
     def null_variance(self) -> Array:
         """V(0) for each split. There r^0 = -r^1 = e up to sign, so one pass does."""
-        e = self._residuals
-        return self.case.arms.inflation * (e * self.kernel.times(_CONTRAST, _CONTRAST, e)).sum(0)
+        return self.case.arms.inflation * (self._residuals * self._pull).sum(axis=0)
+
+    def jump(self) -> Array:
+        """J for each split: how far one draw of the design typically moves the contrast.
+
+        It is the larger of what changing a unit's arm would move, its dependent units included, and
+        of what the clusters did contribute. Each is averaged by share of the variance.
+        """
+        arms, e = self.case.arms, self._residuals
+        would_move = np.abs(self._pull) * arms.propensity.sum(axis=1, keepdims=True)
+        did_add = e * (arms.inverse * (2 * arms.arm - 1))[:, None]
+        if arms.cluster is not None:
+            did_add = membership(arms.cluster, int(arms.cluster.max()) + 1).T @ did_add
+        return np.maximum(
+            _average(would_move, np.abs(e * self._pull)), _average(np.abs(did_add), did_add**2)
+        )
+
+    def leverage(self) -> float:
+        """L: the share of the null variance of pure noise that fitting the covariates removes.
+
+        It is q / N for independent units, and q / G for covariates that are constant within G
+        groups that are exposed as one.
+        """
+        arms = self.case.arms
+        compared = arms.arm >= 0
+        # The basis spans the constant too, so the constant's own term is taken off.
+        columns = np.column_stack([self._basis, compared])
+        forms = (columns * self.kernel.times(_CONTRAST, _CONTRAST, columns)).sum(axis=0)
+        removed = (forms[:-1].sum() - forms[-1]) / (compared / arms.propensity.sum(axis=1)).sum()
+        return float(removed / (1 / arms.propensity[compared]).sum())
 
     def likeness(self) -> Array:
         """rho_c for each split: 1 where a cluster's units are all alike, less where they differ."""

@@ -82,7 +82,7 @@ class Inference(ABC):
         """The bound, not cut off at 0, at the worst case that a fit on other draws found."""
 
     @abstractmethod
-    def warnings(self, diagnostics: Diagnostics) -> list[str]:
+    def warnings(self, diagnostics: Diagnostics, split: int) -> list[str]:
         """A sentence on each way in which the data are too thin for this method."""
 
     @abstractmethod

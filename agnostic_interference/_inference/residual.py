@@ -36,7 +36,7 @@ class Residual(WorstCase):
             table = table.knowing(known / arms.propensity[:, :, None], arms.arm[:, None] == ARMS)
         return cls(case, _form(arms, table, case.support))
 
-    def warnings(self, diagnostics: Diagnostics) -> list[str]:
+    def warnings(self, diagnostics: Diagnostics, split: int) -> list[str]:
         return thin_arms(diagnostics, alike=True)
 
 

@@ -22,6 +22,7 @@ from .._bound.maximize import maximize
 from .._bound.problem import NOTHING_REMOVED, SOLVER_P, Bound, Test, normal_tail, z_for_rise
 from .._estimation.case import Case
 from .._estimation.diagnostics import Diagnostics
+from .null_test import NullTest
 from .pair_matrix import PairMatrix
 from .pooled import Cap, Pooled, never_together
 from .protocol import Inference, Moments
@@ -31,35 +32,16 @@ from .thin import thin_arms
 _LARGEST_Z = 1e4
 
 
-@dataclass(frozen=True)
-class NullTest:
-    """The test that nobody is affected. By split: V(0), and the allowance over z squared."""
-
-    variance: Array
-    allowance: Array
-
-    @classmethod
-    def of(cls, pooled: Pooled) -> NullTest:
-        """In one pass. Missing outcomes leave only the line, which has the whole allowance."""
-        case, variance = pooled.case, pooled.null_variance()
-        likeness = np.ones(len(variance)) if case.incomplete else pooled.likeness()
-        return cls(variance, likeness * case.arms.allowance)
-
-    def widths(self, z: float) -> Array:
-        """How large each split's estimate must be to reject."""
-        return z * np.sqrt(np.maximum(self.variance, 0) + z * z * self.allowance)
-
-    def z(self, split: int, estimate: float) -> float:
-        """The z at which this estimate just rejects."""
-        return z_for_rise(estimate, self.variance[split], self.allowance[split])
-
-
 @dataclass
 class Score(Inference):
     """`pooled` makes each split's cap when first needed; a lone split keeps only its cap."""
 
     label = "score"
-    note = "The score bound is not in the paper. Its support is simulation."
+    note = (
+        "The score bound is not in the paper. We prove it in large samples for independent, "
+        "bounded neighbourhoods, a binary outcome or fixed cuts, no covariates, no missing outcome "
+        "and exact probabilities. Beyond that, its support is simulation."
+    )
     recommended = True
 
     case: Case
@@ -72,8 +54,14 @@ class Score(Inference):
     @classmethod
     def fit(cls, case: Case, moments: Moments) -> Score:
         pooled = Pooled.of(case, moments.pooled)
-        parts = Residual.fit(case, moments), NullTest.of(pooled), never_together(moments.pooled)
-        return cls(case, *parts, None if case.incomplete else pooled, {})
+        return cls.from_null(pooled, NullTest.of(pooled), moments)
+
+    @classmethod
+    def from_null(cls, pooled: Pooled, null: NullTest, moments: Moments) -> Score:
+        """The rest of the fit, once the test of "nobody is affected" is there."""
+        case = pooled.case
+        residual, apart = Residual.fit(case, moments), never_together(moments.pooled)
+        return cls(case, residual, null, apart, None if case.incomplete else pooled, {})
 
     def _cap(self, split: int) -> Cap:
         if split not in self.caps:
@@ -109,16 +97,17 @@ class Score(Inference):
             yield width(self.pooled.first_terms(split))
         yield width(self._cap(split))
 
-    def _line_null(self, split: int, z: float) -> float:
-        """z^2 (V_0 + c), where the line starts."""
-        return z * z * (max(self.null.variance[split], 0) + z * z * self.case.arms.allowance)
-
     def _line_width(self, split: int, z: float, h: float) -> float:
         """The estimate E less the line's bound, given the residual half-width h.
 
-        At a distance d below E the line has z^2 V = h^2 + kappa d, and d^2 must equal that.
+        At a distance d below E the line has z^2 V = h^2 + kappa d, and d^2 must equal that. Both
+        ends of the line take the larger of the two allowances, and h has only that for small arms.
         """
-        estimate, null = self.estimate(split), self._line_null(split, z)
+        estimate, for_arms = self.estimate(split), self.case.arms.allowance
+        allowance = max(for_arms, self.null.jump_allowance[split])
+        null = z * z * (max(self.null.variance[split], 0) + z * z * allowance)
+        if allowance > for_arms:
+            h = math.sqrt(h * h + z**4 * (allowance - for_arms))
         if h >= estimate or null >= estimate**2:
             return max(h, math.sqrt(null))
         kappa = max(null - h * h, 0) / estimate
@@ -157,6 +146,21 @@ class Score(Inference):
         if not self.case.incomplete:
             widths = np.minimum(widths, np.maximum(self.null.widths(z), self.case.floor.width(z)))
         return self.case.estimates - widths
+
+    def without_solver(self, alpha: float, enough: float = math.inf) -> float:
+        """The best split's bound if no active unit is taken to be affected in the line.
+
+        That is the bound itself as a rule, and never below it. It stops on reaching `enough`.
+        """
+        z = self.case.settings.critical_value(alpha / self.case.splits.price)
+        narrowest, ceilings, best = self.residual.narrowest(z), self.ceilings(z), 0.0
+        for split in np.argsort(-ceilings, kind="stable").tolist():
+            if best >= min(ceilings[split], enough):
+                break
+            best = max(best, self.estimate(split) - self._line_width(split, z, narrowest[split]))
+            if best < min(ceilings[split], enough):
+                best = max(best, self.estimate(split) - max(self._cap_widths(split, z)))
+        return best
 
     def replay(self, split: int, bound: Bound) -> float:
         z, estimate = self.case.settings.critical_value(bound.alpha), self.estimate(split)
@@ -209,8 +213,18 @@ class Score(Inference):
             point = found.best
         return z, False
 
-    def warnings(self, diagnostics: Diagnostics) -> list[str]:
-        return thin_arms(diagnostics)
+    def warnings(self, diagnostics: Diagnostics, split: int) -> list[str]:
+        """The allowances make up for small arms, but not for one draw that outweighs the rest."""
+        if self.null.jump is None:
+            return thin_arms(diagnostics)
+        jump, spread = self.null.jump[split], math.sqrt(max(self.null.variance[split], 0))
+        if jump <= spread * (1 + 1e-9) or not self.estimate(split):
+            return []
+        size = len(self.case.arms)
+        return [
+            f"The treatment of one unit or cluster can move the contrast by {jump / size:.3f}, "
+            f"more than its standard deviation if nobody is affected ({spread / size:.3f})."
+        ]
 
     def record(self) -> dict[str, Any]:
         lone = len(self.case.splits) == 1
@@ -218,7 +232,7 @@ class Score(Inference):
             self._cap(0)
         return {
             "residual": self.residual.record(),
-            "null": (self.null.variance, self.null.allowance),
+            "null": (self.null.variance, self.null.arm_allowance, self.null.jump),
             "never_together": self.never_together,
             "kernel": None if lone or self.pooled is None else self.pooled.kernel.record(),
             "caps": [(k, c.direct, c.pull, c.reach, c.curvature) for k, c in self.caps.items()],

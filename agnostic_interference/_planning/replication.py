@@ -134,6 +134,6 @@ def _analyses(
             "lower": fitted.bound.lower / n,
             "half_width": fitted.bound.half_width / n,
             "gap": fitted.bound.gap,
-            "warned": bool(cautions(comparison.label, fitted, alpha)),
+            "warned": bool(cautions(fitted, [alpha])),
             **effect,
         }

@@ -135,6 +135,9 @@ def _ours(result: InterferenceResult) -> Column:
     if splits := result._splits():
         where = "; ".join(f"{label} at {split}" for label, split in splits.items())
         notes.append(f" splits the outcome in two: {where}.")
+    if approximated := fit.approximated:
+        rows = f" for {some(approximated)}" if len(approximated) < len(tidy) else ""
+        notes.append(f" takes its variance from approximate pair probabilities{rows}.")
     notes += [f", warning: {text}" for text in fit.warnings()]
     notes += [
         f", {open_gap(term.label, analysis.bound)}"

@@ -52,7 +52,7 @@ class Details(RowTables):
         """
 
         def row(term: Term, analysis: Analysis) -> dict[str, Any]:
-            d = analysis.diagnostics
+            d, levels = analysis.diagnostics, self._fit.levels(self._fit.settings.alpha)
             return {
                 "n": analysis.size,
                 **by_arm("n", d.size),
@@ -62,7 +62,7 @@ class Details(RowTables):
                 "max_weight": d.largest_weight,
                 "independent_groups": np.nan if d.shown_groups is None else d.shown_groups,
                 "max_neighborhood": d.largest_neighbourhood,
-                "small_sample": bool(cautions(term.label, analysis, self._fit.settings.alpha)),
+                "small_sample": bool(cautions(analysis, levels)),
             }
 
         return self._table(row).assign(n_excluded=[len(t.excluded_ids) for t in self._fit.terms])

@@ -8,7 +8,7 @@ from typing import Any
 from .._bound.problem import Bound, Test
 from .._errors import SolverWarning, warn
 from .._estimation.analysis import Analysis
-from .._estimation.cautions import cautions
+from .._estimation.cautions import cautions, in_words, not_borne_out
 from .._networks.links import Links
 from .._options import Settings
 from .._specification.estimand import Estimand
@@ -102,16 +102,28 @@ class Fit:
         """Whether any outcome is other than 0 and 1."""
         return not all(analysis.case.splits.plain for _, analysis in self.analysed)
 
+    @property
+    def approximated(self) -> list[str]:
+        """The rows whose pair probabilities are approximate."""
+        return [term.label for term, analysis in self.analysed if analysis.approximation]
+
     def warnings(self) -> list[str]:
         """All that was warned of: the data, the design and the bounds."""
         given = [note.removeprefix(WARNING) for note in self.notes if note.startswith(WARNING)]
         return given + self.cautions(self.settings.alpha)
 
+    def levels(self, alpha: float) -> list[float]:
+        """The alphas of a summary's bounds: each row's own and, for several, Bonferroni's."""
+        return [alpha, alpha / len(self.terms)] if len(self.terms) > 1 else [alpha]
+
     def cautions(self, alpha: float) -> list[str]:
-        """Why the bounds at this alpha may not be trusted."""
-        return [
-            text for t, analysis in self.analysed for text in cautions(t.label, analysis, alpha)
-        ]
+        """Why the bounds at this alpha, or their Bonferroni ones, may not be trusted."""
+        levels = self.levels(alpha)
+        return in_words((t.label, c) for t, a in self.analysed for c in cautions(a, levels))
+
+    def not_borne_out(self, alpha: float) -> list[str]:
+        """The one caution that depends on the level, for bounds at exactly this alpha."""
+        return in_words((t.label, c) for t, a in self.analysed for c in not_borne_out(a, [alpha]))
 
 
 def open_gap(label: str, bound: Bound) -> str:

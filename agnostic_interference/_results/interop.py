@@ -75,7 +75,8 @@ class TableProtocols(ABC):
     def _footer(self) -> dict[str, str]:
         several = len(self.params) > 1
         splits = {f"Split: {k}" if several else "Split": v for k, v in self._splits().items()}
-        return self._bound_rows() | splits | {"Units analysed": self._sizes()}
+        approximate = {"Pair probabilities": "approximate"} if self._fit.approximated else {}
+        return self._bound_rows() | splits | approximate | {"Units analysed": self._sizes()}
 
     def _splits(self) -> dict[str, str]:
         """For each row whose outcome is other than 0 and 1, the split that gave its figures."""

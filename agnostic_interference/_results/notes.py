@@ -67,6 +67,11 @@ def _on_the_method(analysis: Analysis) -> Iterator[str]:
             "The adjustment for covariates is not in the paper. It assumes that they were settled "
             "before randomizing. See balance()."
         )
+    if analysis.balance is not None and analysis.balance.propensities:
+        yield (
+            "Units differ in their chance of being exposed, so the inverse of that chance is "
+            "balanced along with the covariates."
+        )
 
 
 def _on_the_row(term: Term, analysis: Analysis, alpha: float) -> Iterator[str]:
@@ -81,7 +86,7 @@ def _on_the_row(term: Term, analysis: Analysis, alpha: float) -> Iterator[str]:
         yield (
             f"{term.label}: the score bound would be far higher. fit(cov_type='score') gives a "
             f"{fitted} bound of at least {rounded_down(check.higher / analysis.size, 4)} "
-            f"(p = {check.pvalue:.2g}). It is ours, and rests on simulation."
+            f"(p = {check.pvalue:.2g}). It is ours, and not in the paper."
         )
     if analysis.balance is not None and analysis.balance.dropped:
         yield (

@@ -32,6 +32,10 @@ class PlotMethods(ABC):
     def confint(self, alpha: float | None = None, *, adjust: str | None = None) -> pd.DataFrame:
         """The intervals."""
 
+    @abstractmethod
+    def _intervals(self, each: float) -> pd.DataFrame:
+        """The same, without warnings that concern a single level."""
+
     def plot(
         self, ax: Axes | None = None, *, alpha: float | None = None, adjust: str | None = None
     ) -> Axes:
@@ -86,7 +90,7 @@ class PlotMethods(ABC):
         chosen = plots.LEVELS if levels is None else sorted(np.ravel(levels).tolist())
         for level in chosen:
             check_share("A confidence level", level)
-        bounds = {level: self.confint(round(1 - level, 12))["lower"] for level in chosen}
+        bounds = {level: self._intervals(round(1 - level, 12))["lower"] for level in chosen}
         return plots.confidence(ax, self._fit, pd.DataFrame(bounds))
 
     def plot_weights(

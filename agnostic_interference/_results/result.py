@@ -13,6 +13,7 @@ from .._errors import (
     DataWarning,
     NotEstimableError,
     OptionError,
+    SmallSampleWarning,
     check_choice,
     check_share,
     check_whole,
@@ -31,7 +32,7 @@ from .groupings import Groupings, kernel_groups
 from .interop import Counts, TableProtocols, prefer_maketables_protocol
 from .plot_methods import PlotMethods
 from .row_tables import by_arm
-from .summary import summarise
+from .summary import moments, summarise
 
 _ELSEWHERE = {
     "randomization_test": "It needs the design, so call model.randomization_test().",
@@ -132,6 +133,11 @@ class InterferenceResult(Details, TableProtocols, PlotMethods):
         pandas.DataFrame
             ``lower``, and ``upper``, which is always 1 (or N).
 
+        Warns
+        -----
+        SmallSampleWarning
+            If the bound is not the score bound, and that does not bear it out at this level.
+
         Examples
         --------
         >>> from agnostic_interference import Complete, InterferenceModel, datasets
@@ -143,6 +149,15 @@ class InterferenceResult(Details, TableProtocols, PlotMethods):
         check_choice("scale", scale, ["share", "units"])
         check_choice("adjust", adjust, [None, "bonferroni"])
         each = self._alpha(alpha) / (len(self._fit.terms) if adjust else 1)
+        table = self._intervals(each, scale)
+        if each != self._fit.settings.alpha:  # the fit has warned at its own level
+            for text in self._fit.not_borne_out(each):
+                warn(text, SmallSampleWarning)
+        return table
+
+    conf_int = confint
+
+    def _intervals(self, each: float, scale: str = "share") -> pd.DataFrame:
 
         def row(term: Term, analysis: Analysis) -> dict[str, Any]:
             size = analysis.size
@@ -150,8 +165,6 @@ class InterferenceResult(Details, TableProtocols, PlotMethods):
             return {"lower": term.bound(each).lower / unit, "upper": size / unit}
 
         return self._table(row, slow=each != self._fit.settings.alpha)
-
-    conf_int = confint
 
     def contrast(self, weighting: str = "hajek") -> pd.DataFrame:
         """The weighted mean outcome of each arm, and their signed difference.
@@ -199,7 +212,8 @@ class InterferenceResult(Details, TableProtocols, PlotMethods):
         pandas.DataFrame
             ``estimate``, ``se``, ``z``, ``pvalue``, ``lower``, ``n``, ``gap`` (units between the
             bound and the best case found) and the solver's ``status``. With simulated moments,
-            also their standard errors ``estimate_mc_se`` and ``lower_mc_se``. With several
+            also their standard errors ``estimate_mc_se`` and ``lower_mc_se``. Where any pair
+            probabilities are approximate, also ``moments``, which says for which rows. With several
             outcomes, one that is not 0 and 1, or ``by``, also ``outcome``, ``group`` and ``split``.
 
         Examples
@@ -229,6 +243,8 @@ class InterferenceResult(Details, TableProtocols, PlotMethods):
             for term in self._fit.terms
         ]
         table, fit = self._table(row, slow=True).assign(n=self.nobs, status=status), self._fit
+        if fit.approximated:
+            table["moments"] = self._column(lambda _, analysis: moments(analysis))
         if fit.by is None and len(fit.outcomes) == 1 and not fit.is_split:
             return table
         return table.assign(

@@ -33,11 +33,14 @@ def _distinct(texts: Iterable[str]) -> str:
     return "; ".join(dict.fromkeys(texts))
 
 
-def _moments(analysis: Analysis) -> str:
+def moments(analysis: Analysis) -> str:
+    """Where a row's probabilities came from, in a few words."""
+    pairs = "approximate pairs" if analysis.approximation else None
     if analysis.noise is not None:
-        return f"simulated, {analysis.noise.draws:,} draws"
-    source = "approximate pairs" if analysis.approximation else "exact"
-    return ", ".join(filter(None, [source, analysis.inference.expansion]))
+        parts = [f"simulated, {analysis.noise.draws:,} draws", pairs]
+    else:
+        parts = [pairs or "exact", analysis.inference.expansion]
+    return ", ".join(filter(None, parts))
 
 
 def _facts(fit: Fit, alpha: float) -> list[list[tuple[str, str]]]:
@@ -54,13 +57,13 @@ def _facts(fit: Fit, alpha: float) -> list[list[tuple[str, str]]]:
         *([[("Covariates", shown + more)]] if fit.covariates else []),
         [("Dep. Variable", fit.outcome), ("Treatment", fit.treatment)],
         [("No. Units", rows), ("Direction", fit.settings.direction)],
-        [("Covariance", covariance), ("Moments", _distinct(_moments(a) for _, a in fit.analysed))],
+        [("Covariance", covariance), ("Moments", _distinct(moments(a) for _, a in fit.analysed))],
         [("Solver", _distinct(term.bound(alpha).status for term, _ in fit.analysed))],
     ]
 
 
 def _bounds(fit: Fit, alpha: float) -> Grid:
-    alphas = [alpha, alpha / len(fit.terms)] if len(fit.terms) > 1 else [alpha]
+    alphas = fit.levels(alpha)
     header = ["", "N", "estimate", f"{level(alpha)} lower", "Bonferroni"][: 3 + len(alphas)]
     rows = []
     for term in fit.terms:

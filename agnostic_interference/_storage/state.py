@@ -1,4 +1,4 @@
-"""Format version 2: one flat record for the fit, one for each row, and one for the columns.
+"""Format version 3: one flat record for the fit, one for each row, and one for the columns.
 
 The keys below are the format. They are written out so that the classes may change without it; a
 change to any key, or to a method's own record, needs a new VERSION, a migration and a fixture.
@@ -23,18 +23,22 @@ from .._estimation.sample import Arms
 from .._estimation.splits import Splits
 from .._inference.check import Check
 from .._inference.registry import METHODS
+from .._inference.score import Score
 from .._inference.search import Search
 from .._networks.links import Links
 from .._options import Settings, Simulated, Solver
 from .._results.fit import Fit, Term
 from .._results.groupings import Groupings
 from .._specification.estimand import Estimand
-from . import version_1
+from . import version_1, version_2
 from .plain import from_plain, to_plain
 
-VERSION = 2
+VERSION = 3
 
-_MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {1: version_1.migrate}
+_MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {
+    1: version_1.migrate,
+    2: version_2.migrate,
+}
 """For each earlier version, the function that turns its state into the next version's."""
 
 if np.__version__.startswith("1."):
@@ -50,7 +54,7 @@ _KEYS: dict[type, tuple[str, str]] = {
     Term: ("", "label outcome contrast group failure excluded_ids excluded_reasons"),
     Links: ("links_", "adjacency cliques weighted dropped bridges"),
     Analysis: ("", "split waste best_size narrowing approximation"),
-    Arms: ("unit_", "rows arm propensity cluster basis raked"),
+    Arms: ("unit_", "rows arm propensity cluster basis raked leverage"),
     Splits: ("outcome_", "name values levels cuts sides price binary"),
     Diagnostics: (
         "diagnostic_",
@@ -58,7 +62,7 @@ _KEYS: dict[type, tuple[str, str]] = {
         "largest_neighbourhood randomized",
     ),
     Check: ("score_", "pvalue higher"),
-    Balance: ("covariate_", "names means deviations dropped"),
+    Balance: ("covariate_", "names means deviations dropped propensities risks_bias"),
     SimulationNoise: ("noise_", "draws estimate lower"),
     Bound: ("bound_", "alpha lower gap error half_width removed status closed seconds"),
     Test: ("", "pvalue z closed"),
@@ -104,6 +108,7 @@ def _write_analysis(a: Analysis | None) -> dict[str, Any]:
         "floor_groups": a.case.groups,
         "method": a.inference.label,
         "method_record": a.inference.record(),
+        "check_record": a.check and a.check.record(),
         "bounds": [{"key": key, **_write(bound)} for key, bound in a.search.bounds.items()],
         "tests": [{"key": key, **_write(test)} for key, test in a.search.tests.items()],
     }
@@ -140,10 +145,13 @@ def _read_analysis(row: dict[str, Any], settings: Settings) -> Analysis | None:
         {bound["key"]: _read(Bound, bound) for bound in row["bounds"]},
         {test["key"]: _read(Test, test) for test in row["tests"]},
     )
-    parts = {
-        "diagnostics": Diagnostics,
-        "check": Check,
-        "balance": Balance,
-        "noise": SimulationNoise,
-    }
-    return _read(Analysis, row, search=search, **{k: _read(kind, row) for k, kind in parts.items()})
+    score = row["check_record"] and Score.restore(case, row["check_record"])
+    return _read(
+        Analysis,
+        row,
+        search=search,
+        diagnostics=_read(Diagnostics, row),
+        check=_read(Check, row, score=score),
+        balance=_read(Balance, row),
+        noise=_read(SimulationNoise, row),
+    )

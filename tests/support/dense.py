@@ -55,6 +55,28 @@ class Dense:
         self.d = (both == 0).sum(axis=1).max()
         self.w = (a >= 0) / pi.sum(axis=1)
         self.w *= n / self.w.sum()
+        self.omega = (a >= 0) / pi.sum(axis=1)
+        signed = self.k[0, 0] + self.k[1, 1] - self.k[0, 1] - self.k[1, 0]
+        self.big_k = signed * np.outer(pi.sum(axis=1), pi.sum(axis=1))
+        self.factor = max(self.factor, 1 / (1 - self.leverage) ** 2)
+        self.c_jump = max(self.jump**2 - max(self.pooled(np.zeros(n)), 0) / 25, 0) / 4
+
+    @property
+    def leverage(self):
+        centred = (self.x - self.omega @ self.x / self.omega.sum())[:, 1:]
+        f = centred @ np.linalg.inv(np.linalg.cholesky((centred.T * self.omega) @ centred)).T
+        f = f * self.omega[:, None]
+        return np.trace(f.T @ self.big_k @ f) / (self.omega @ np.diag(self.big_k))
+
+    @property
+    def jump(self):
+        residual = self.y - fit(self.x, self.y, self.w)
+        e = self.omega * residual
+        flip = np.abs(self.big_k @ e)
+        x = residual * ((self.a == 1) / self.pi[:, 1] - (self.a == 0) / self.pi[:, 0])
+        x = np.abs(x if self.clusters is None else np.bincount(self.clusters, x))
+        ratios = [(np.abs(e) @ flip**2, np.abs(e) @ flip), ((x**3).sum(), x @ x)]
+        return max(top / bottom if bottom > 1e-12 else 0 for top, bottom in ratios)
 
     def _rake(self, arm):
         def weights(tilt):
@@ -100,6 +122,10 @@ class Dense:
         sums = [np.bincount(self.clusters, v) for v in (e, self.a >= 0, e**2)]
         return sums[0] @ sums[0] / (sums[1] @ sums[2]) if sums[2].sum() > 1e-12 else 1
 
+    @property
+    def allowance(self):
+        return max(self.rho * self.c, self.c_jump)
+
     def _choices(self, among):
         for choice in product((0, 1), repeat=int(among.sum())):
             vector = np.zeros(self.n)
@@ -137,7 +163,7 @@ class Dense:
 
     def part_b(self, z, cap):
         def excess(t):
-            variance = max(cap(t) + 2 * self.d * t * t / self.n, 0) + self.rho * z * z * self.c
+            variance = max(cap(t) + 2 * self.d * t * t / self.n, 0) + z * z * self.allowance
             return self.estimate - t - z * np.sqrt(variance)
 
         return brentq(excess, 0, self.estimate, xtol=1e-9) if excess(0) > 0 else 0
@@ -152,11 +178,12 @@ class Dense:
     def part_a(self, z, h):
         if not self.estimate:
             return 0
-        null = max(self.pooled(np.zeros(self.n)), 0) + z * z * self.c
+        null = max(self.pooled(np.zeros(self.n)), 0) + z * z * max(self.c, self.c_jump)
+        h = np.sqrt(h * h + z**4 * max(self.c_jump - self.c, 0))
         kappa = max(z * z * null - h * h, 0) / self.estimate
         return max(self.estimate - kappa / 2 - np.sqrt(kappa**2 / 4 + h * h), 0)
 
     def pvalue(self, tails=2):
         null = max(self.pooled(np.zeros(self.n)), 0)
-        z = brentq(lambda z: z * z * (null + self.rho * z * z * self.c) - self.estimate**2, 0, 1e4)
+        z = brentq(lambda z: z * z * (null + z * z * self.allowance) - self.estimate**2, 0, 1e4)
         return tails * norm.sf(z) if self.estimate > 1e-9 else 1
