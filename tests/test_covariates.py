@@ -172,3 +172,52 @@ def test_large_clusters_are_not_written_out():
         < 1e4
     )
     assert 0 < result.confint()["lower"].item() < result.params.item()
+
+
+def uneven(rng, columns=8):
+    """Two strata treat 20% and 80%, the outcome follows the stratum, and covariates are noise."""
+    data = pd.DataFrame(rng.normal(size=(400, columns))).add_prefix("c")
+    names, data["high"] = list(data), data.index >= 200
+    data["X"] = np.r_[rng.permutation(200) < 40, rng.permutation(200) < 160]
+    return ai.InterferenceModel(
+        "Y ~ X", data.assign(Y=data.high), ai.Stratified("high"), covariates=names
+    )
+
+
+def test_noise_covariates_leave_an_outcome_that_is_the_propensity_balanced():
+    result = uneven(np.random.default_rng(0)).fit()
+    assert result.contrast()["difference"].item() == pytest.approx(0, abs=1e-9)
+    assert len(result.balance()) == 8
+    assert "inverse of that chance is balanced" in " ".join(str(result.summary()).split())
+
+
+def test_propensities_that_cannot_be_balanced_are_warned_of_and_never_refused():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"p": np.repeat([0.03, 0.5], [20, 180]), "u": rng.normal(size=200)})
+    data["X"], data["Y"] = (data.p == 0.5) & (data.index % 2 == 0), rng.random(200) < 0.5
+    with pytest.warns(ai.SmallSampleWarning, match="covariates are risky"):
+        result = ai.InterferenceModel("Y ~ X", data, ai.Bernoulli("p"), covariates="u").fit()
+    assert result.balance()["exposed_after"].item() == pytest.approx(data.u.mean())
+
+
+def test_one_odd_propensity_is_not_worth_a_warning():
+    data = drawn("coins", "X")[0].assign(p=lambda d: np.where(d.index, 0.5, 0.4))
+    result = ai.InterferenceModel("Y ~ X", data, ai.Bernoulli("p"), covariates="u").fit()
+    assert not result.diagnostics()["small_sample"].item()
+
+
+def test_covariates_of_groups_use_up_groups():
+    """With groups that are exposed as one, q such covariates take q / G of the variance."""
+    rng, village = np.random.default_rng(0), np.arange(400) // 10
+    data = pd.DataFrame(rng.normal(size=(40, 4))[village]).add_prefix("c")
+    names = list(data)
+    data = data.assign(village=village, X=village % 2, Y=rng.random(400) < 0.5)
+    model = ai.InterferenceModel("Y ~ X", data, ai.Clustered("village", p=0.5), covariates=names)
+    assert model.fit()._fit.terms[0].analysis.case.arms.leverage == pytest.approx(4 / 40)
+
+    data["X"] = rng.random(400) < 0.5
+    formula = "Y ~ exposure(group(village), share=0.5) | X"
+    model = ai.InterferenceModel(formula, data, ai.Bernoulli(0.5), covariates=names)
+    arms = model.fit()._fit.terms[0].analysis.case.arms
+    assert arms.inflation == pytest.approx(1 / (1 - arms.leverage) ** 2)
+    assert 0.05 < arms.leverage < 4 / 40  # a unit's own treatment parts a group a little

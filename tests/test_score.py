@@ -213,7 +213,7 @@ def caught(built, **options):
 
 @pytest.mark.parametrize("cov_type", ["auto", "residual"])
 def test_a_bound_that_the_score_test_does_not_bear_out_is_warned_of(cov_type):
-    data, links = experiment(400, 1, affected=0.25)
+    data, links = experiment(400, 1, affected=0.08)
     built = ai.InterferenceModel(
         "Y ~ exposure(W, 3) | X", data, ai.Bernoulli(0.5), networks={"W": links}
     )
@@ -263,4 +263,4 @@ def test_automatic_trimming_against_every_threshold(seed):
         result, text = caught(built, cov_type="residual")
         assert result.excluded["unit"].tolist() == data.index[(g > best) & bool(least)].tolist()
         wasteful = not least and criterion[g.max()] > 1.5 * criterion[best]
-        assert (f"min_propensity='auto', which keeps {(g <= best).sum()} of" in text) == wasteful
+        assert (f"min_propensity='auto' keeps {(g <= best).sum()} of" in text) == wasteful

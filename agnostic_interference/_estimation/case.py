@@ -33,6 +33,10 @@ class Case:
         """The variance floor."""
         return Floor(len(self.arms), self.groups)
 
+    def critical_value(self, alpha: float) -> float:
+        """The z of each split, if all are to hold together at level 1 - alpha."""
+        return self.settings.critical_value(alpha / self.splits.price)
+
     @cached_property
     def outcomes(self) -> Array:
         """Y in each split: 1, 0, or -1 if missing."""

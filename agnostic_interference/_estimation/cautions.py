@@ -94,7 +94,7 @@ def not_borne_out(analysis: Analysis, alphas: Sequence[float]) -> Iterator[Cauti
     case, search, size = analysis.case, analysis.search, analysis.size
     for alpha in alphas:
         # The ceiling needs no solver, and a bound below one that passes passes too.
-        z = case.settings.critical_value(alpha / case.splits.price)
+        z = case.critical_value(alpha)
         ceiling = float(analysis.inference.ceilings(z).max())
         if ceiling <= 0 or not (check.doubts_any(alpha) or check.doubts_so_many(ceiling, alpha)):
             continue
@@ -109,7 +109,7 @@ def not_borne_out(analysis: Analysis, alphas: Sequence[float]) -> Iterator[Cauti
                 f"affected at that level (p = {check.pvalue:.3g})."
             )
         elif check.score is not None and check.doubts_so_many(lower, alpha):
-            highest = check.score.without_solver(alpha) / size
+            highest = check.score.without_solver(z) / size
             evidence = f"{own}, but the score bound is no more than {highest:.4f}."
         else:
             continue

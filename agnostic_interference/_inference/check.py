@@ -14,8 +14,11 @@ from .protocol import Moments
 from .score import Score
 from .search import paid_for
 
-MATERIAL = 2
-"""A bound is materially too high if the score bound is lower even at this many times alpha."""
+LENIENCY = 5 / 6
+"""A bound is materially too high if the score bound is lower even with z shrunk by this factor.
+
+At the usual level, that compares a 95% bound with the 90% score bound.
+"""
 NARROWER = 0.75
 """The score bound is looked at only if its null width is below this share of the other's width."""
 FAR_HIGHER = 0.25
@@ -49,9 +52,8 @@ class Check:
         """Whether a bound of `lower` units at this level is materially above the score bound."""
         if self.score is None:
             return False
-        settings = self.score.case.settings
-        lenient = min(MATERIAL * alpha, (alpha + settings.tails / 2) / 2)  # z must stay positive
-        return self.score.without_solver(lenient, enough=lower) < lower
+        z = LENIENCY * self.score.case.critical_value(alpha)
+        return self.score.without_solver(z, enough=lower) < lower
 
     def record(self) -> dict[str, Any] | None:
         """The stored form of `score`."""

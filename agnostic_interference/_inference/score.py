@@ -147,12 +147,11 @@ class Score(Inference):
             widths = np.minimum(widths, np.maximum(self.null.widths(z), self.case.floor.width(z)))
         return self.case.estimates - widths
 
-    def without_solver(self, alpha: float, enough: float = math.inf) -> float:
+    def without_solver(self, z: float, enough: float = math.inf) -> float:
         """The best split's bound if no active unit is taken to be affected in the line.
 
         That is the bound itself as a rule, and never below it. It stops on reaching `enough`.
         """
-        z = self.case.settings.critical_value(alpha / self.case.splits.price)
         narrowest, ceilings, best = self.residual.narrowest(z), self.ceilings(z), 0.0
         for split in np.argsort(-ceilings, kind="stable").tolist():
             if best >= min(ceilings[split], enough):

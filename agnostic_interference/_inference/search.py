@@ -34,9 +34,7 @@ class Search:
         """The split with the highest bound, and that bound; if all are 0, the highest estimate."""
         case, split = self.inference.case, 0
         if len(case.splits) > 1:
-            ceilings = self.inference.ceilings(
-                case.settings.critical_value(alpha / case.splits.price)
-            )
+            ceilings = self.inference.ceilings(case.critical_value(alpha))
             split, lower, spent = int(case.estimates.round(8).argmax()), 0.0, 0.0
             for other in np.argsort(-ceilings, kind="stable").tolist():
                 if ceilings[other] <= lower:
