@@ -131,7 +131,6 @@ def test_the_default_is_quiet_where_the_two_bounds_are_close():
     formula = "Y ~ exposure(W, 3) + exposure(W, 2) | X == 0"
     model = ai.InterferenceModel(formula, data, ai.Bernoulli(0.5), networks={"W": links})
     result, texts = warned(model.fit)
-    assert (
-        result.confint()["lower"].iloc[0] > model.fit(cov_type="score").confint()["lower"].iloc[0]
-    )
+    score = model.fit(cov_type="score")
+    assert result.confint()["lower"].iloc[0] > score.confint()["lower"].iloc[0]
     assert not texts

@@ -123,9 +123,13 @@ def test_balance_before_and_after():
 
 def test_the_eate_is_weighted_least_squares_on_the_outcomes_scale():
     data, _, dense = drawn("coins", "X")
-    centred = data.assign(u=data.u - data.u.mean(), v=data.v - data.v.mean())
+    x = data[["u", "v"]].assign(a=1 / data.p, b=1 / (1 - data.p)).astype(float)
+    centred = data.assign(**(x - x.mean()))
     plain = 1 / data.p.where(data.X == 1, 1 - data.p)
-    for covariates, right, weights in ((None, "X", plain), ("u + v", "X * (u + v)", dense.b)):
+    for covariates, right, weights in (
+        (None, "X", plain),
+        ("u + v", "X * (u + v + a + b)", dense.b),
+    ):
         wls = smf.wls(f"y ~ {right}", centred, weights=weights).fit(cov_type="HC0")
         row = model(covariates, "y").fit().eate(0).iloc[0]
         assert (row.estimate, row.se) == pytest.approx((wls.params["X"], wls.bse["X"]))

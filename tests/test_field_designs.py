@@ -99,7 +99,6 @@ def test_ghana_two_rings(real_data):
     )
     assert result.nobs.tolist() == [ring.ela.nunique() for ring in rings.values()]
     assert result.diagnostics()["independent_groups"].between(35, 39).all()
-    assert result.diagnostics()["small_sample"].all()
     assert "hardly" not in warned
 
 

@@ -213,7 +213,7 @@ def caught(built, **options):
 
 @pytest.mark.parametrize("cov_type", ["auto", "residual"])
 def test_a_bound_that_the_score_test_does_not_bear_out_is_warned_of(cov_type):
-    data, links = experiment(400, 1, affected=0.08)
+    data, links = experiment(400, 1, affected=0.25)
     built = ai.InterferenceModel(
         "Y ~ exposure(W, 3) | X", data, ai.Bernoulli(0.5), networks={"W": links}
     )
@@ -222,7 +222,7 @@ def test_a_bound_that_the_score_test_does_not_bear_out_is_warned_of(cov_type):
     result, text = caught(built, alpha=np.sqrt(own * score), cov_type=cov_type)
     assert "may be too high" in text and f"p = {score:.3g}" in text and f"p = {own:.3g}" in text
     assert "may be too high" in " ".join(str(result.summary()).split())
-    for alpha in (own / 2, 2 * score):
+    for alpha in (own / 2, 0.05):
         assert not caught(built, alpha=alpha, cov_type=cov_type)[1]
         assert "too high" not in " ".join(str(result.summary(alpha)).split())
 

@@ -52,6 +52,10 @@ def _small_sample(analysis: Analysis, alpha: float, claims: bool) -> Iterator[Ca
     inference, found = analysis.inference, analysis.diagnostics
     if not (sentences := inference.warnings(found, analysis.search.best(alpha)[0])):
         return
+    # With no bound above 0, the reported split is a chance pick, and may be a thin tail.
+    splits = range(len(analysis.case.splits))
+    if not (claims or all(inference.warnings(found, split) for split in splits)):
+        return
     remedies = [] if inference.recommended else [f"use {_SCORE}"]
     if min(found.effective) < SMALL_ARM and found.least_propensity < 0.1:
         remedies.append("leave out units that are seldom in an arm with min_propensity=")

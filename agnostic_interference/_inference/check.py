@@ -57,7 +57,7 @@ class Check:
 
     def record(self) -> dict[str, Any] | None:
         """The stored form of `score`."""
-        return self.score and self.score.record()
+        return None if self.score is None else self.score.record()
 
 
 def second_opinion(case: Case, moments: Moments, split: int, bound: Bound) -> Check:

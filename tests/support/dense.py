@@ -36,9 +36,8 @@ class Dense:
         n, a, pi = self.n, self.a, self.pi
         self.x = np.column_stack([np.ones(n), *([] if covariates is None else [covariates])])
         for column in () if covariates is None else 1 / pi.T:
-            if np.linalg.matrix_rank(wider := np.column_stack([self.x, column]), 1e-8) > len(
-                self.x.T
-            ):
+            wider = np.column_stack([self.x, column])
+            if np.linalg.matrix_rank(wider, 1e-8) == wider.shape[1]:
                 self.x = wider
         self.q, self.clusters = self.x.shape[1] - 1, clusters
         self.b = sum(self._rake(arm) for arm in (0, 1))

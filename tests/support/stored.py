@@ -44,7 +44,7 @@ def first_release():
 
 
 def later():
-    """And these, what version 2 added."""
+    """And these, what versions 2 and 3 added."""
     frame = clean.data().assign(
         age=lambda d: d.id * 7 % 11, half=lambda d: d.id % 2, y=lambda d: 4 * d.Y + d.age % 3
     )
