@@ -252,6 +252,7 @@ class InterferenceModel:
         self,
         draws: int = 9999,
         seed: int = 0,
+        repeats: int = 1,
         *,
         direction: str = "either",
         progress: bool | str = "auto",
@@ -267,7 +268,13 @@ class InterferenceModel:
         draws : int, default 9999
             How many assignments to compare with. No p-value from draws is below 1 / (1 + draws).
         seed : int, default 0
-            The same seed gives the same answer. Fix it before seeing any p-value.
+            The same ids, data and seed give the same answer, in any order of the rows. Fix it
+            before seeing any p-value.
+        repeats : int, default 1
+            With a bar, the test may use only some *focal* units, and another pick of them can give
+            quite another p-value. This many picks are tested, and the p-value is twice their mean,
+            which is steadier and still exact. Where there is nothing to pick, it changes nothing.
+            Fix it in advance too.
         direction : {"either", "positive", "negative"}, default "either"
             Whether exposure raises or lowers the outcome, if that was fixed before seeing the data.
         progress : "auto" or bool, default "auto"
@@ -278,7 +285,8 @@ class InterferenceModel:
         pandas.DataFrame
             One row a term: the ``pvalue``, not adjusted for the other rows; the ``method``, which
             names the construction; ``n``, the units whose outcomes it could use; and ``draws``,
-            which is fewer than asked for if there are no more assignments.
+            which is fewer than asked for if there are no more assignments. A ``note`` marks the
+            rows on which `repeats` bears.
 
         Warns
         -----
@@ -304,6 +312,7 @@ class InterferenceModel:
             self._covariates,
             draws=draws,
             seed=seed,
+            repeats=repeats,
             direction=direction,
             progress=progress,
         )

@@ -268,7 +268,15 @@ def test_nothing_to_go_on(spillover, formula, design):
 
 
 @pytest.mark.parametrize(
-    "bad", [{"draws": 0}, {"draws": 9.5}, {"seed": -1}, {"direction": "up"}, {"progress": "no"}]
+    "bad",
+    [
+        {"draws": 0},
+        {"draws": 9.5},
+        {"seed": -1},
+        {"repeats": 0},
+        {"direction": "up"},
+        {"progress": "no"},
+    ],
 )
 def test_bad_arguments(spillover, bad):
     with pytest.raises(ai.OptionError, match=next(iter(bad))):

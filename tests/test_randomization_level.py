@@ -13,7 +13,7 @@ import pytest
 import agnostic_interference as ai
 from agnostic_interference._designs.base import Assignment
 from agnostic_interference._estimation.rows import Row
-from agnostic_interference._randomization import constructions, layers, sequential
+from agnostic_interference._randomization import conditional, constructions, layers, sequential
 from agnostic_interference._randomization.test import randomization_test
 from agnostic_interference._variables.covariates import Covariates
 from agnostic_interference._variables.outcomes import Outcome
@@ -52,6 +52,7 @@ def pvalues(formula, design, listed, outcome, columns=None, network=None, **opti
     worst, covariates = options.pop("worst", False), options.pop("covariates", None)
     covariates = None if covariates is None else Covariates(("z",), covariates[:, None])
     settings = {"draws": options.pop("draws", 199), "direction": options.pop("direction", "either")}
+    settings["repeats"] = options.pop("repeats", 1)
     found = []
     for _, x, shares in listed:
         y = Outcome("Y", outcome(x).astype(float), **options)
@@ -119,6 +120,23 @@ def test_focal_units(bar):
     assert methods == {"focal units"}
     assert excess(listed, p) < 1e-9 and p.min() <= 0.5
     assert excess(listed, ignoring_the_bar(listed, direct, lambda x, _: network @ x > 0)) > 0.1
+
+
+def test_repeats_hold_the_level_where_the_best_pick_does_not(monkeypatch):
+    listed, network, picks = complete(8, 4), ring(8), []
+
+    def watched(*arguments):
+        picks.append(conditional.conditional_pvalue(*arguments) or 1.0)
+        return picks[-1]
+
+    monkeypatch.setattr("agnostic_interference._randomization.test.conditional_pvalue", watched)
+    options = {"network": network, "repeats": 6, "direction": "positive"}
+    p, _ = pvalues("Y ~ exposure(W) | X", ai.Complete(), listed, direct, **options)
+    each = np.reshape(picks, (len(listed), 6))
+    assert p == pytest.approx(np.minimum(2 * each.mean(axis=1), 1))
+    assert all(excess(listed, one) < 1e-9 for one in each.T)
+    assert excess(listed, p) < 1e-9 and p.min() < 1
+    assert excess(listed, each.min(axis=1)) > 0.05
 
 
 def test_focal_units_beyond_the_neighbours():

@@ -7,7 +7,7 @@ The choice looks at the design, the formula and the network, and never at outcom
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -48,15 +48,21 @@ class Construction:
         if that is settled draw by draw.
     earlier
         The design and its layers, if there are stages before the one that `reference` redraws.
+    again
+        Picks the focal units or layers afresh, for a repeat. None if there is nothing to pick.
+    layers
+        The pick, if it was made without a look at the treatments that are redrawn.
     """
 
     method: str
     reference: Reference
     known: Array | None
     earlier: tuple[Lottery, Layers] | None = None
+    again: Callable[[Chance], Construction] | None = None
+    layers: Layers | None = None
 
 
-Candidate = tuple[float, Callable[[], Construction]]
+Candidate = tuple[float, Callable[[Chance], Construction]]
 
 
 def construct(view: View, design: Randomization, chance: Chance, *, staged: bool) -> Construction:
@@ -68,8 +74,24 @@ def construct(view: View, design: Randomization, chance: Chance, *, staged: bool
     lottery = Lottery.of(pools, view.observed)
     if not view.has_bar:
         return Construction(FISHER, Reference.of_lottery(view, lottery, chance), _all(view))
-    candidates = [_layered(view, lottery, chance, staged), _pairwise(view, lottery.draw, chance)]
-    return _best(candidates)
+    return _best([_layered(view, lottery, staged), _pairwise(view, lottery.draw)], chance)
+
+
+def repeated(first: Construction, chance: Chance, repeats: int) -> list[Construction]:
+    """The construction with this many picks, or alone if every pick is the same.
+
+    Whether they are the same is settled before the treatments that they redraw are looked at, so
+    the one test that is then left needs no doubling.
+    """
+    if first.again is None:
+        return [first]
+    others = [first.again(replace(chance, repeat=repeat)) for repeat in range(1, repeats)]
+    if (one := first.layers) is not None and all(
+        other.layers is not None and np.array_equal(other.layers.layer, one.layer)
+        for other in others
+    ):
+        return [first]
+    return [first, *others]
 
 
 def _from_sampler(view: View, design: Randomization, chance: Chance) -> Construction:
@@ -98,18 +120,21 @@ def _two_stage(view: View, pools: Pools, chance: Chance, staged: bool) -> Constr
         return Construction(FISHER, fisher.reference, view.meets(view.observed))
     layers = arrangement.layers(1)
 
-    def clusters() -> Construction:
-        law = Saturations(pools, view.observed, layers.layer == 1)
-        known = (layers.known_from == 1) & view.meets(view.observed)
-        return Construction(CLUSTERS, Reference.drawn(view, law.draw, chance), known)
+    def clusters(chance: Chance) -> Construction:
+        picked = _repicked(view, whole.draw, arrangement, layers, chance)
+        law = Saturations(pools, view.observed, picked.layer == 1)
+        known = (picked.known_from == 1) & view.meets(view.observed)
+        reference = Reference.drawn(view, law.draw, chance)
+        return Construction(CLUSTERS, reference, known, again=clusters, layers=picked)
 
-    def given_shares() -> Construction:
-        return _layered(view, Lottery.of(pools, view.observed), chance, staged, FOCAL)[1]()
+    def given_shares(chance: Chance) -> Construction:
+        return _layered(view, Lottery.of(pools, view.observed), staged, FOCAL)[1](chance)
 
-    def queues(span: tuple[float, float]) -> Construction:
+    def queues(span: tuple[float, float], chance: Chance) -> Construction:
         held = Queues.behind(Saturations.within(pools, view.observed, span), chance.rng(1))
         known = _steady(view, held, view.observed)
-        return Construction(QUEUES, Reference.drawn(view, held.draw, chance), known)
+        again = partial(queues, span) if view.reads_treatments else None
+        return Construction(QUEUES, Reference.drawn(view, held.draw, chance), known, again=again)
 
     # These constructions hold different parts of the assignment, so the choice must not see the
     # observed one. They are tried on assignments drawn for the purpose.
@@ -119,15 +144,14 @@ def _two_stage(view: View, pools: Pools, chance: Chance, staged: bool) -> Constr
         [
             (float(layers.information.sum()), clusters),
             *((_queue_worth(view, pools, pilots, s), partial(queues, s)) for s in spans(pools)),
-            (_layered(view, Lottery.of(pools, pilots[0]), chance, staged)[0], given_shares),
-            _pairwise(view, whole.draw, chance),
-        ]
+            (_layered(view, Lottery.of(pools, pilots[0]), staged)[0], given_shares),
+            _pairwise(view, whole.draw),
+        ],
+        chance,
     )
 
 
-def _layered(
-    view: View, lottery: Lottery, chance: Chance, staged: bool, unheld: str = FISHER
-) -> Candidate:
+def _layered(view: View, lottery: Lottery, staged: bool, unheld: str = FISHER) -> Candidate:
     """Hold some members and redraw the rest, at once or layer by layer."""
     # Holding one member of a matched pair or triple all but holds the others.
     small = (lottery.counted & (lottery.size <= 3))[lottery.pool]
@@ -140,25 +164,40 @@ def _layered(
         if finer.information.sum() > _STAGES_MUST_GAIN * layers.information.sum():
             layers = finer
 
-    def build() -> Construction:
-        last = Reference.of_lottery(view, lottery.among(layers.layer == layers.stages), chance)
-        known = (layers.known_from <= layers.stages) & view.meets(view.observed)
-        if layers.stages > 1:
-            return Construction(SEQUENTIAL, last, known, (lottery, layers))
-        return Construction(unheld if arrangement.holds_nothing else FOCAL, last, known)
+    def build(chance: Chance) -> Construction:
+        picked = _repicked(view, lottery.draw, arrangement, layers, chance)
+        last = Reference.of_lottery(view, lottery.among(picked.layer == picked.stages), chance)
+        known = (picked.known_from <= picked.stages) & view.meets(view.observed)
+        if picked.stages > 1:
+            return Construction(SEQUENTIAL, last, known, (lottery, picked), build, picked)
+        if arrangement.holds_nothing:
+            return Construction(unheld, last, known)
+        return Construction(FOCAL, last, known, again=build, layers=picked)
 
     return float(layers.information.sum()), build
 
 
-def _pairwise(view: View, draw: Draw, chance: Chance) -> Candidate:
+def _repicked(
+    view: View, draw: Draw, arrangement: Arrangement, first: Layers, chance: Chance
+) -> Layers:
+    """This repeat's layers. It has a pilot of its own, whose noise decides among alike units."""
+    if not (key := chance.blind_key):
+        return first
+    return arrangement.valued(_values(view, draw, key)).layers(first.stages, key)
+
+
+def _pairwise(view: View, draw: Draw) -> Candidate:
     """Two independent arms differ with probability twice their variance."""
     rng, differing = pilot_rng(), 0.0
     for _ in range(_PILOTS):
         one, others = draw(rng, 1), draw(rng, _PILOTS)
         opposite = (view.arms(one) + view.arms(others) == 1) & view.agrees(others, one)
         differing += opposite.sum() / _PILOTS**2
-    construction = Construction(PAIRWISE, Reference.drawn(view, draw, chance), None)
-    return _PAIRWISE_WORTH * differing / 2, lambda: construction
+
+    def build(chance: Chance) -> Construction:
+        return Construction(PAIRWISE, Reference.drawn(view, draw, chance), None)
+
+    return _PAIRWISE_WORTH * differing / 2, build
 
 
 def _queue_worth(
@@ -177,13 +216,13 @@ def _steady(view: View, held: Queues, assignment: Assignment) -> Array:
     return view.agrees(held.extremes(), assignment).all(axis=1) & view.meets(assignment)
 
 
-def _values(view: View, draw: Draw) -> Array:
+def _values(view: View, draw: Draw, key: tuple[int, ...] = ()) -> Array:
     """The variance of each unit's arm, and a little for an arm too rare for the pilot to meet."""
-    return arm_variance(pilot_chances(view, draw)) + 1e-4
+    return arm_variance(pilot_chances(view, draw, key=key)) + 1e-4
 
 
-def _best(candidates: list[Candidate]) -> Construction:
-    return max(candidates, key=lambda candidate: candidate[0])[1]()
+def _best(candidates: list[Candidate], chance: Chance) -> Construction:
+    return max(candidates, key=lambda candidate: candidate[0])[1](chance)
 
 
 def _all(view: View) -> Array:

@@ -8,6 +8,7 @@ exposure to be drawn after the unit is known. Nothing here bears on the level, o
 
 from __future__ import annotations
 
+from copy import copy
 from dataclasses import dataclass
 
 import numpy as np
@@ -75,9 +76,15 @@ class Arrangement:
         """How many blocks there are to arrange."""
         return self._size
 
-    def layers(self, stages: int) -> Layers:
-        """A good arrangement in this many stages."""
-        found = (self._rated(self._search(stages, power), stages) for power in (1, 0.5))
+    def valued(self, value: Array) -> Arrangement:
+        """The same, with other variances of the arms."""
+        other = copy(self)
+        other._value = value
+        return other
+
+    def layers(self, stages: int, key: tuple[int, ...] = ()) -> Layers:
+        """A good arrangement in this many stages. Each `key` starts the search elsewhere."""
+        found = (self._rated(self._search(stages, power, key), stages) for power in (1, 0.5))
         return max(found, key=lambda layers: layers.information.sum())
 
     def _rated(self, layer: Array, stages: int) -> Layers:
@@ -98,7 +105,7 @@ class Arrangement:
         counts = part.counts if isinstance(part, Switch) else part
         return counts.by_block(membership(self._block, self._size))
 
-    def _search(self, stages: int, power: float) -> Array:
+    def _search(self, stages: int, power: float, key: tuple[int, ...]) -> Array:
         """Climb the expected information, with each block in a layer at random and independently.
 
         Starting from even odds lets the large-scale pattern form before any block commits, which
@@ -114,7 +121,7 @@ class Arrangement:
         always_last = exposing.sum(axis=1) - exposing[:, needed].sum(axis=1)
         needs, exposing = needs[:, needed], exposing[:, needed]
         needed_by, exposed_by = needs.T, exposing.T
-        rng = np.random.default_rng(_SEED)
+        rng = np.random.default_rng([_SEED, *key])
         rounds = int(np.clip(_WORK / ((needs.nnz + exposing.nnz) * stages), 15, _ROUNDS))
         logit = 0.1 * rng.standard_normal((len(needed), stages + 1))
         for done in range(rounds):

@@ -26,11 +26,12 @@ class Chance:
 
     The observed assignment enters the seed. Otherwise an experiment randomized with the same seed
     could be handed its own assignment as a draw, and every analysis at the default seed would
-    break its ties the same way.
+    break its ties the same way. Each `repeat` of the test has streams of its own.
     """
 
     draws: int
     key: tuple[int, ...]
+    repeat: int = 0
 
     @classmethod
     def of(cls, draws: int, seed: int, assignment: Assignment) -> Chance:
@@ -42,7 +43,13 @@ class Chance:
 
     def rng(self, *purpose: int) -> np.random.Generator:
         """A stream of its own for each purpose, the same at every call."""
-        return np.random.default_rng(np.random.SeedSequence(self.key, spawn_key=purpose))
+        key = (*self.key, self.repeat) if self.repeat else self.key
+        return np.random.default_rng(np.random.SeedSequence(key, spawn_key=purpose))
+
+    @property
+    def blind_key(self) -> tuple[int, ...]:
+        """What tells this repeat from the first, for choices that must not see the assignment."""
+        return (self.key[0], self.repeat) if self.repeat else ()
 
 
 @dataclass(frozen=True)
@@ -120,14 +127,16 @@ def in_batches(count: int, width: int) -> Iterator[tuple[int, int]]:
     return ((start, min(start + step, count)) for start in range(0, count, step))
 
 
-def pilot_rng() -> np.random.Generator:
+def pilot_rng(key: tuple[int, ...] = ()) -> np.random.Generator:
     """The stream for choices that rest on the design alone, and so need not vary with the seed."""
-    return np.random.default_rng(_PILOT_SEED)
+    return np.random.default_rng([_PILOT_SEED, *key])
 
 
-def pilot_chances(view: View, draw: Draw, draws: int = _PILOT_DRAWS) -> Array:
+def pilot_chances(
+    view: View, draw: Draw, draws: int = _PILOT_DRAWS, key: tuple[int, ...] = ()
+) -> Array:
     """By unit and arm, the share of a few draws that put the unit in the arm."""
-    rng, counts = pilot_rng(), np.zeros((len(view.rows), 2))
+    rng, counts = pilot_rng(key), np.zeros((len(view.rows), 2))
     for start, stop in in_batches(draws, view.width):
         counts += _arm_counts(view, draw(rng, stop - start))
     return counts / draws

@@ -117,6 +117,12 @@ class View:
         return bool(self.required or self.held or self.pinned)
 
     @property
+    def reads_treatments(self) -> bool:
+        """Whether the term or its bar rests on anything but the clusters' assigned shares."""
+        switches = (*self.contrast, *self.required, *self.held)
+        return bool(self.pinned) or any(switch.saturation is None for switch in switches)
+
+    @property
     def width(self) -> int:
         """About how many numbers one draw takes."""
         return max(len(self.rows), len(self.observed.treated))

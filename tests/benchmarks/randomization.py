@@ -1,6 +1,7 @@
 """The randomization test. Run ``python -m tests.benchmarks.randomization PART [--seed N]``.
 
-PART is power, saturation, size or time. The first needs ``pip install statspai``.
+PART is power, saturation, size, repeats, rsby or time. The first needs ``pip install statspai``,
+and rsby the path of that experiment's households.csv as ``--data``.
 """
 
 import argparse
@@ -8,6 +9,7 @@ import time
 import tracemalloc
 import warnings
 from collections import defaultdict
+from itertools import product
 from unittest.mock import patch
 
 import numpy as np
@@ -29,8 +31,8 @@ def model(formula, data, design, links=None, **options):
     return ai.InterferenceModel(formula, data, design, treatment="X", networks=networks, **options)
 
 
-def tested(model, seed, draws=DRAWS):
-    return model.randomization_test(draws, seed, progress=False).iloc[0]
+def tested(model, seed, draws=DRAWS, repeats=1):
+    return model.randomization_test(draws, seed, repeats, progress=False).iloc[0]
 
 
 def rate(pvalues, alpha=0.05):
@@ -107,6 +109,44 @@ def size(seed, reps=400):
     return rows
 
 
+def repeats(seed, reps=100):
+    """One pick against ten, with and without a spillover. Own treatment has an uneven effect."""
+    homes = pd.DataFrame({"g": np.arange(400) // 2})
+    villages = pd.DataFrame({"g": np.arange(720) // 12})
+    two_stage = ai.TwoStage("g", "s", {0.4: 0.5, 0.8: 0.5}, "bernoulli")
+    settings = [
+        ("Y ~ exposure(group(g)) | X == 0", homes, ai.Complete(share=0.5), 0.5),
+        ("Y ~ saturation(at_least=0.8) | X == 1", villages, two_stage, 0.35),
+    ]
+    rows = []
+    for (formula, data, design, size), spills in product(settings, (False, True)):
+        found = []
+        for rep in range(reps):
+            rng = np.random.default_rng([seed, rep])
+            drawn = pd.DataFrame(design.draw(data, seed=rng)).rename(columns={"treated": "X"})
+            drawn = data.join(drawn)
+            mates = drawn.groupby("g").X.transform("sum") - drawn.X
+            exposed = drawn.s > 0.5 if "s" in drawn else mates
+            own = rng.normal(size=len(data)) + drawn.X * rng.uniform(0, 1, len(data))
+            ours = model(formula, drawn.assign(Y=own + spills * size * exposed), design)
+            found.append([tested(ours, rep, 199, times).pvalue for times in (1, 10)])
+        one, ten = map(rate, np.transpose(found))
+        rows.append({"formula": formula, "spillover": spills, "1 pick": one, "10 picks": ten})
+    return rows
+
+
+def rsby(path, seeds=30):
+    """The range of the p-value over seeds, with permuted shares and 1,999 draws."""
+    design = ai.TwoStage("village", "saturation", within="bernoulli")
+    formula = "enrolled ~ saturation(at_least=0.8) | offered == 1"
+    ours, rows = ai.InterferenceModel(formula, pd.read_csv(path), design), []
+    for times in (1, 20):
+        found = [tested(ours, seed, 1999, times).pvalue for seed in range(seeds)]
+        least, median, most = np.quantile(found, [0, 0.5, 1])
+        rows.append({"repeats": times, "least": least, "median": median, "most": most})
+    return rows
+
+
 def timing(seed):
     """9,999 draws at N = 5,000: CPU seconds, and the peak of the memory that the test allocates."""
     data, links = experiment(5000, seed)
@@ -143,9 +183,11 @@ def timing(seed):
 
 if __name__ == "__main__":
     parts = {"power": power, "saturation": saturation, "size": size, "time": timing}
+    parts |= {"repeats": repeats, "rsby": lambda _: rsby(arguments.data)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=parts)
     parser.add_argument("--seed", type=int, default=2)
+    parser.add_argument("--data")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", ai.InterferenceWarning)
     print(tabulate(parts[arguments.part](arguments.seed), headers="keys", tablefmt="github"))
