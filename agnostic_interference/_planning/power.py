@@ -80,7 +80,8 @@ def power(
     alpha, cov_type, direction, moments, solver
         As for :meth:`InterferenceModel.fit`. `cov_type` may list several methods.
     eate_bandwidth : int, optional
-        Also report the EATE and its half-width, at this bandwidth.
+        Also report the EATE and its half-width, at this bandwidth. As in
+        ``eate(bandwidth)``, that kernel does not join the design's clusters.
     treatment, treated, control, networks, ids, subset, by, covariates, cuts, min_propensity
         As for :class:`InterferenceModel`.
     seed : int, default 0

@@ -12,7 +12,7 @@ from .._designs.base import Assignment
 from .._errors import NotEstimableError
 from .._estimation.analysis import Setting, analyse
 from .._estimation.cautions import cautions
-from .._estimation.eate import effect_row
+from .._estimation.eate import Pairing, effect_row
 from .._estimation.population import Population, choose
 from .._estimation.probabilities import DrawnMoments, ExactMoments, Probabilities, or_simulated
 from .._estimation.rows import label
@@ -123,9 +123,7 @@ def _analyses(
             continue
         if plan.eate_bandwidth is not None and not effect:
             arms, values = fitted.case.arms, fitted.case.scaled(fitted.split)
-            row = effect_row(
-                arms, values, comparison.links, plan.eate_bandwidth, None, False, alpha
-            )
+            row, _ = effect_row(arms, values, comparison.links, Pairing(plan.eate_bandwidth), alpha)
             effect = {"eate": row["estimate"], "eate_half_width": row["upper"] - row["estimate"]}
         yield {
             "cov_type": method,

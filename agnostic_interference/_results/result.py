@@ -15,6 +15,7 @@ from .._errors import (
     OptionError,
     SmallSampleWarning,
     check_choice,
+    check_flag,
     check_share,
     check_whole,
     is_number,
@@ -22,7 +23,7 @@ from .._errors import (
     warn,
 )
 from .._estimation.analysis import Analysis
-from .._estimation.eate import NoVarianceError, effect_row
+from .._estimation.eate import NoVarianceError, Pairing, effect_row
 from .._progress import progress_bar
 from .._storage import state
 from .details import Details
@@ -289,6 +290,7 @@ class InterferenceResult(Details, TableProtocols, PlotMethods):
         *,
         kernel: Any = None,
         friends: bool = False,
+        leverage: bool = False,
         alpha: float | None = None,
     ) -> pd.DataFrame:
         """The same contrast read as an average treatment effect, for comparison.
@@ -298,15 +300,23 @@ class InterferenceResult(Details, TableProtocols, PlotMethods):
         scale; a categorical outcome has none, and gives the effect on its reported split. With
         covariates, it is the contrast of each arm's fit under the raked weights.
 
+        The default kernel pairs units at most two steps apart in the term's network, if it has one.
+        Under :class:`Clustered` and :class:`TwoStage` it also pairs the units of a cluster, and,
+        if the term counts neighbours, units whose friends share a cluster. A wider kernel can
+        give a smaller standard error, so the largest is reported, and ``kernel`` names it. But
+        links that already join the clusters give way only to one that is a quarter larger.
+
         Parameters
         ----------
         bandwidth : int, optional
-            Pair units at most this many undirected steps apart. 0 gives HC0. The default is 2;
-            without a network, the design's clusters if it has any, and else 0.
+            Pair units at most this many undirected steps apart, and no others. 0 gives HC0.
         kernel : str, list of str or array, optional
             Pair units of the same group instead: a column, several, or a label for each row.
         friends : bool, default False
             With `kernel`, also pair units whose neighbours reach a common group.
+        leverage : bool, default False
+            Take each unit's residual from a fit that leaves it out, with its whole cluster or
+            kernel group if it has one (HC3, or the cluster jackknife). Use it with many covariates.
         alpha : float, optional
             One minus the level of the two-sided interval. By default the fit's.
 
@@ -314,6 +324,13 @@ class InterferenceResult(Details, TableProtocols, PlotMethods):
         -------
         pandas.DataFrame
             ``estimate``, ``se``, ``lower``, ``upper``, ``pvalue``, ``n`` and ``kernel``.
+
+        Warns
+        -----
+        DataWarning
+            If `bandwidth` or `kernel` leaves some units of one of the design's clusters unpaired.
+        SmallSampleWarning
+            If there are covariates, and `leverage` would raise the standard error by over 10%.
 
         Examples
         --------
@@ -323,6 +340,7 @@ class InterferenceResult(Details, TableProtocols, PlotMethods):
         >>> result.eate(kernel="village")["kernel"].tolist()
         ['same group']
         """
+        check_flag("leverage", leverage)
         if bandwidth is not None:
             check_whole("bandwidth", bandwidth, 0)
         if (bandwidth is not None and kernel is not None) or (friends and kernel is None):
@@ -332,15 +350,26 @@ class InterferenceResult(Details, TableProtocols, PlotMethods):
             raise OptionError(f"alpha must lie strictly between 0 and 1, not {show(level)}.")
         groups = None if kernel is None else kernel_groups(kernel, self._groups, self._fit.n_rows)
 
-        failed: dict[str, Exception] = {}
+        pairing, failed = Pairing(bandwidth, groups, friends), dict[str, Exception]()
 
         def row(term: Term, analysis: Analysis) -> dict[str, Any]:
             arms, values = analysis.case.arms, _own_scale(term, analysis)
             try:
-                return effect_row(arms, values, term.links, bandwidth, groups, friends, level)
+                found, cautions = effect_row(
+                    arms,
+                    values,
+                    term.links,
+                    pairing,
+                    level,
+                    by_neighbours=term.contrast.strip("`") != self._fit.treatment,
+                    leverage=leverage,
+                )
             except (NotEstimableError, NoVarianceError) as error:
                 failed[term.label] = error
                 return {}
+            for text, category in cautions:
+                warn(f"The EATE of {term.label}: {text}", category)
+            return found
 
         table = self._table(row, slow=True)
         if len(failed) == len(self._fit.analysed):
