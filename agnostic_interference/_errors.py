@@ -108,6 +108,32 @@ def warn(message: str, category: type[InterferenceWarning]) -> None:
     warnings.warn(message, category, stacklevel=user_frame()[1])
 
 
+_gathered: ContextVar[dict[str, dict[str, str]] | None] = ContextVar("gathered", default=None)
+
+
+@contextmanager
+def gathering() -> Iterator[None]:
+    """Give what `warn_of` finds meanwhile as one warning for each piece of advice, at the end."""
+    found: dict[str, dict[str, str]] = {}
+    token = _gathered.set(found)
+    try:
+        yield
+    finally:
+        _gathered.reset(token)
+        for advice, columns in found.items():
+            others = list(dict.fromkeys(list(columns.values())[3:]))
+            likewise = [f"The same goes for {', '.join(others)}."] if others else []
+            warn(" ".join([*islice(columns, 3), *likewise, advice]), DataWarning)
+
+
+def warn_of(column: str, finding: str, advice: str) -> None:
+    """Warn of something in one column that may well be in others too. `column` names it."""
+    if (found := _gathered.get()) is None or _held.get() is not None:
+        warn(f"{finding} {advice}", DataWarning)
+    else:
+        found.setdefault(advice, {})[finding] = column.removeprefix("Column ")
+
+
 def show(value: Any) -> str:
     """A value as the user would type it, cut to a readable length."""
     text = repr(value.item() if type(value).__module__ == "numpy" and not value.ndim else value)

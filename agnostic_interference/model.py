@@ -11,7 +11,7 @@ import pandas as pd
 from ._arguments import explained
 from ._bound.solvers import check_name
 from ._designs.base import Design
-from ._errors import DataWarning, SmallSampleWarning, check_choice, recording, warn
+from ._errors import DataWarning, SmallSampleWarning, check_choice, gathering, recording, warn
 from ._estimation.missing import analysable, missing_outcomes
 from ._estimation.probabilities import or_simulated
 from ._estimation.rows import list_rows
@@ -108,7 +108,7 @@ class InterferenceModel:
         min_propensity: float | str = 0,
     ) -> None:
         check_choice("missing", missing, ["drop", "worst", "raise"])
-        with memory_guard(), recording() as warned:
+        with memory_guard(), recording() as warned, gathering():
             self._experiment = experiment = read_experiment(
                 formula,
                 data,

@@ -13,19 +13,17 @@ import numpy as np
 import pandas as pd
 
 from .._arrays import Array, firsts
-from .._errors import DataWarning, nearest, quietly, show, some, warn
+from .._errors import nearest, quietly, show, some, warn_of
 from .._formula.expression import Node
 from .dates import holds_dates, looks_like_date, read_date, read_dates
 from .frames import find_column, get_column, no_such_column
 from .labels import warn_of_lookalikes
 from .numerals import CODES
+from .rounding import ARITHMETIC, Quantity, calculate, sign
+from .spellings import ADVICE, in_words, read_as_one
 from .table import Table
 from .values import as_number, clean, folded, series, truth
 
-_ARITHMETIC: dict[str, Callable[[Any, Any], Any]] = {
-    "+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv,
-    "**": operator.pow,
-}  # fmt: skip
 _COMPARISONS: dict[str, Callable[[Any, Any], Any]] = {
     "==": operator.eq, "!=": operator.ne, "<": operator.lt, "<=": operator.le,
     ">": operator.gt, ">=": operator.ge,
@@ -56,7 +54,19 @@ def is_condition(node: Node) -> bool:
 
 def numbers(node: Node, table: Table) -> Array:
     """A column or arithmetic on columns as floats: NaN where missing, infinite after x / 0."""
-    return np.array(np.broadcast_to(_numbers(node, table), len(table)), dtype=float)
+    return quantity(node, table).values.copy()
+
+
+def quantity(node: Node, table: Table, *, as_stored: bool = True) -> Quantity:
+    """The same, with what is known of its rounding. `as_stored` is as in `Quantity.given`."""
+
+    def read(leaf: Node) -> Quantity:
+        values = np.broadcast_to(_numbers(leaf, table), len(table)).astype(float)
+        source = get_column(table.frame, leaf.value) if leaf.kind == "name" else leaf.value
+        exact = isinstance(source, pd.Series | int)
+        return Quantity.given(values, source if exact else None, as_stored=as_stored)
+
+    return calculate(node, read)
 
 
 def _logic(node: Node, table: Table) -> Any:
@@ -96,18 +106,19 @@ def _compare(kind: str, left: Node, right: Node, table: Table) -> Any:
                 return holds
     if left.kind == "name" and right.kind == "literal":
         _check_number(kind, left, right, table)
-    elif left.kind in _ARITHMETIC:
+    elif left.kind in ARITHMETIC:
         for name in (column_name(part, table) for part in left.walk() if part.kind == "name"):
             check_labelled(table, name, 1)
-    b, a = _numbers(right, table), _numbers(left, table)
-    for side, values in ((left, a), (right, b)):
-        if np.ndim(values) and (endless := np.isinf(values)).any():
-            warn(
-                f"{side.span.text} is infinite for {table.who(endless)}, and is compared as it is. "
+    b, a = quantity(right, table), quantity(left, table)
+    for side, values in ((left, a.values), (right, b.values)):
+        if any(part.kind == "name" for part in side.walk()) and (endless := np.isinf(values)).any():
+            warn_of(
+                side.span.text,
+                f"{side.span.text} is infinite for {table.who(endless)}, and is compared as it is.",
                 "If that stands for a missing value, replace it by NaN.",
-                DataWarning,
             )
-    return np.where(np.isnan(a) | np.isnan(b), _UNKNOWN, _COMPARISONS[kind](a, b))
+    signs = sign(a, b)
+    return np.where(np.isnan(signs), _UNKNOWN, _COMPARISONS[kind](signs, 0))
 
 
 def _compare_dates(kind: str, left: Node, right: Node, table: Table) -> Array | None:
@@ -160,6 +171,8 @@ def _compare_labels(kind: str, left: Node, right: Node, table: Table) -> Array |
         sides = [table.cells(name), table.cells(column_name(right, table))]
         if all(as_number(value) is not None for _, values in sides for value in values):
             return None
+        for column_node, (_, values) in zip((left, right), sides):
+            _warn_if_merged(column_node.value, values[:-1], folded)
         a, b = (series(map(folded, values)).to_numpy()[codes] for codes, values in sides)
         return np.where(pd.isna(a) | pd.isna(b), _UNKNOWN, _COMPARISONS[kind](a, b))
     ordered = isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered
@@ -178,12 +191,19 @@ def _compare_labels(kind: str, left: Node, right: Node, table: Table) -> Array |
             f"{nearest(right.value, values[:-1])}"
         )
     _check_spellings(codes, values, wanted, name)
+    matched = [value for value in values[:-1] if key(value) == key(wanted)]
+    _warn_if_merged(name, matched if equality else known, key)
     if equality:
         holds = [(key(value) == key(wanted)) == (kind == "==") for value in values[:-1]]
     else:
         step = {key(value): place for place, value in enumerate(known)}
         holds = [_COMPARISONS[kind](step[key(v)], step[key(wanted)]) for v in values[:-1]]
     return np.array([*holds, _UNKNOWN], dtype=float)[codes]
+
+
+def _warn_if_merged(name: str, labels: list[Any], key: Callable[[Any], Any]) -> None:
+    if merged := in_words(read_as_one(labels, key)):
+        warn_of(show(name), f"Column {show(name)} {merged}", ADVICE)
 
 
 def _check_spellings(codes: Array, values: list[Any], wanted: Any, name: str) -> None:
@@ -206,11 +226,11 @@ def _check_number(kind: str, column: Node, literal: Node, table: Table) -> None:
     if words and number >= 1 and _COMPARISONS[kind](0, number) == _COMPARISONS[kind](1, number):
         message = (
             f"Column {show(name)} holds the labels {some(words)}, which count as 1 for yes and 0 "
-            f"for no, so {name} {kind} {number} cannot tell them apart. {CODES}"
+            f"for no, so {name} {kind} {number} cannot tell them apart."
         )
         if number <= 2 and len(words) == len(values):
-            raise literal.span.error(message)
-        warn(message, DataWarning)
+            raise literal.span.error(f"{message} {CODES}")
+        warn_of(show(name), message, CODES)
     elif number >= 0:
         check_labelled(table, name, number)
 
@@ -236,10 +256,11 @@ def check_labelled(table: Table, name: Any, number: Any) -> None:
         meaning = "1 stands for the treated arm, whatever its code was in the file"
     else:
         return
-    warn(
+    warn_of(
+        show(name),
         f"Column {show(name)} holds the labels {some(labels)} and is compared with a number: "
-        f"{meaning}. {CODES}",
-        DataWarning,
+        f"{meaning}.",
+        CODES,
     )
 
 
@@ -248,9 +269,6 @@ def _numbers(node: Node, table: Table) -> Any:
         return table.numbers(column_name(node, table))
     if node.kind == "literal" and not isinstance(node.value, str):
         return np.float64(node.value)
-    if node.kind in _ARITHMETIC:
-        with np.errstate(all="ignore"):
-            return _ARITHMETIC[node.kind](*(_numbers(part, table) for part in node.parts))
     if is_condition(node):
         holds = _logic(node, table)
         return np.where(holds == _UNKNOWN, np.nan, holds)

@@ -12,8 +12,9 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Array
-from .._errors import DataError, DataWarning, count_of, show, some, warn
+from .._errors import DataError, count_of, show, some, warn_of
 from .markers import without_markers
+from .spellings import ADVICE, same_numeral
 from .values import check_digits, clean, distinct, folded, unpadded
 
 _MARKUP = re.compile(r"</?[a-z][^<>\n]*>|\x1b\[[0-9;]*m|_x000d_|[\u0300-\u036f]")
@@ -42,6 +43,8 @@ def read_labels(values: Any, what: str) -> Labels:
         return Labels(what, codes, raw)
     check_digits(raw, what)
     keys = without_markers(codes, [clean(value) for value in raw], "groups", what)
+    if merged := same_numeral(raw, keys):
+        warn_of(what, f"{what} {merged}", ADVICE)
     number: dict[Any, int] = {}
     loose: dict[Any, Any] = {}
     for key in keys:
@@ -56,7 +59,7 @@ def read_labels(values: Any, what: str) -> Labels:
     codes = np.array([*(number.get(key, -1) for key in keys), -1])[codes]
     names, counts = list(number), np.bincount(codes + 1)[1:]
     if doubt := near_labels(names, counts) or _odd_ones(names, counts):
-        warn(f"{what} {doubt}", DataWarning)
+        _warn(what, doubt)
     return Labels(what, codes, names)
 
 
@@ -142,7 +145,13 @@ def _is_slip(text: str, other: str) -> bool:
 def warn_of_lookalikes(names: Sequence[Any], counts: Any, what: str, like: Any = None) -> None:
     """Warn of clean labels that nearly match each other, or else just the label `like`."""
     if doubt := near_labels(names, counts, like):
-        warn(f"{what} {doubt}", DataWarning)
+        _warn(what, doubt)
+
+
+def _warn(what: str, doubt: str) -> None:
+    """Give a doubt, whose last sentence is the advice that other columns may share."""
+    finding, advice = doubt.rsplit(". ", 1)
+    warn_of(what, f"{what} {finding}.", advice)
 
 
 def near_labels(names: Sequence[Any], counts: Any, like: Any = None) -> str:

@@ -11,7 +11,7 @@ from typing import Any, Literal
 import numpy as np
 
 from .._arrays import Array
-from .._errors import DataWarning, count_of, some, warn
+from .._errors import count_of, some, warn_of
 from .values import as_number, folded
 
 Use = Literal["numbers", "values", "groups"]
@@ -87,14 +87,14 @@ def without_markers(
         return f"{what} has the text {some(sorted(markers))} in {rows}"
 
     if doubtful:
-        warn(
-            f"{has(doubtful)}, which is kept as a real label. If it marks a missing value, read "
-            "the file with na_values= (null_values= in polars); if not, rename it.",
-            DataWarning,
+        warn_of(
+            what,
+            f"{has(doubtful)}, which is kept as a real label.",
+            "If it marks a missing value, read the file with na_values= (null_values= in polars); "
+            "if not, rename it.",
         )
     if not missing:
         return values
-    warn(
-        f"{has(missing)}, which is read as missing. If it is a real value, recode it.", DataWarning
-    )
+    finding = f"{has(missing)}, which is read as missing."
+    warn_of(what, finding, "If it is a real value, recode it.")
     return [None if value in missing else value for value in values]

@@ -9,13 +9,14 @@ import numpy as np
 import pandas as pd
 
 from .._arrays import Array, firsts, number_distinct
-from .._errors import DataError, count_of, show, some
+from .._errors import DataError, count_of, show, some, warn_of
 from .frames import as_list, copy_frame, get_column
 from .ids import Ids
 from .labels import Labels, read_labels
 from .layout import blank_rows, shifted_columns, stray_rows, without_margins
 from .markers import TYPED, Use, without_markers
 from .numerals import remedy, separators
+from .spellings import ADVICE, same_number, same_numeral, words_among_numbers
 from .values import as_number, clean, distinct, series, truth
 
 
@@ -101,6 +102,8 @@ class Table:
             ]  # steps of a scale
         codes, raw = distinct(column, what)
         values = without_markers(codes, [*map(clean, raw)], use, what, named)
+        if use == "values" and (merged := same_numeral(raw, values)):
+            warn_of(what, f"{what} {merged}", ADVICE)
         present = np.array([*(value is not None for value in values), False])
         place = np.where(present, np.cumsum(present) - 1, present.sum())
         return place[codes], [*(value for value in values if value is not None), None]
@@ -123,6 +126,10 @@ class Table:
                 f"Column {show(name)} must hold numbers, but has {some(texts)} "
                 f"for {self.who(np.isin(codes, bad))}. {remedy(column, texts)}"
             )
+        if doubt := words_among_numbers(values):
+            advice = "If that is not meant, recode them, with missing values as NaN."
+            warn_of(show(name), f"Column {show(name)} {doubt}", advice)
+        self._warn_if_merged(name, values)
         return np.array(parsed, dtype=float)[codes]
 
     def binary(self, name: Any, role: str, remedy: str) -> Array:
@@ -137,7 +144,13 @@ class Table:
                     "<value>", show(max(values[:-1], key=str)) if len(values) == 3 else "..."
                 )
             )
+        self._warn_if_merged(name, values)
         return np.array([-1 if v is None else truth(v) for v in values], dtype=np.int8)[codes]
+
+    @staticmethod
+    def _warn_if_merged(name: Any, values: list[Any]) -> None:
+        if merged := same_number(values):
+            warn_of(show(name), f"Column {show(name)} {merged}", ADVICE)
 
     def labels(self, names: Any) -> Labels:
         """The groups that one column forms, or several together."""

@@ -38,9 +38,7 @@ def clean(value: Any) -> Any:
     if isinstance(value, bytes):
         value = value.decode(errors="replace")
     if isinstance(value, str):
-        if not value.isascii():
-            value = unicodedata.normalize("NFC", value).translate(_PLAIN)
-        text = " ".join(value.replace("\x00", "").split())
+        text = plain_text(value)
         if text[:1] not in "+-0123456789":
             return text
         if whole := _WHOLE.fullmatch(text):
@@ -61,6 +59,13 @@ def clean(value: Any) -> Any:
     if isinstance(value, float | Decimal) and math.isfinite(value):
         return int(value) if value == int(value) else float(value)
     return value
+
+
+def plain_text(text: str) -> str:
+    """Text without stray spaces and invisible characters, in one Unicode form."""
+    if not text.isascii():
+        text = unicodedata.normalize("NFC", text).translate(_PLAIN)
+    return " ".join(text.replace("\x00", "").split())
 
 
 def folded(value: Any) -> Any:

@@ -18,7 +18,7 @@ from .._data.frames import get_column
 from .._data.labels import near_labels
 from .._data.layout import shifted_columns
 from .._data.table import Table
-from .._data.values import clean, distinct, folded, truth
+from .._data.values import clean, distinct, truth
 from .._errors import (
     DataError,
     DataWarning,
@@ -31,16 +31,11 @@ from .._errors import (
     some,
     warn,
 )
+from .arm_labels import arm_key, find_arm, sort_spellings, spelling_doubts
 
 _USUAL_CONTROLS = (0, "control", "c", "none", "placebo", "comparison")
 _MOST_COMPARED = 50
 """Beyond this many labels, their spellings are not compared with each other."""
-
-
-def arm_key(label: Any) -> Any:
-    """One form for a label, with every spelling of yes as 1 and of no as 0."""
-    key = clean(label)
-    return folded(key) if truth(key) is None else truth(key)
 
 
 def as_labels(given: Any) -> list[Any]:
@@ -61,20 +56,21 @@ class Arms:
 
     def side(self, label: Any) -> int | None:
         """1 for a treated label, 0 for a control one, and None for any other."""
-        for side, labels in enumerate((self.control, self.treated)):
-            if arm_key(label) in map(arm_key, labels):
-                return side
-        return None
+        arm = self._find(label)
+        return 0 if arm in self.control else 1 if arm in self.treated else None
+
+    def _find(self, label: Any) -> Any:
+        return find_arm(label, (*self.treated, *self.held, *self.control))
 
     def level(self, labels: list[Any]) -> int | None:
         """The arm that these labels, written after the bar, make up. Part of a pool is none."""
-        keys = set(map(arm_key, labels))
+        named = set(map(self._find, labels))
         for side, own in enumerate((self.control, self.treated)):
-            if keys == set(map(arm_key, own)):
+            if named == set(own):
                 return side
-        known = (*self.treated, *self.control, *self.held)
-        if len(labels) == 1 and all(isinstance(arm_key(label), str) for label in known):
-            return truth(arm_key(labels[0]))
+        # Where no arm is called 0 or 1, these stand for the two sides.
+        if len(labels) == 1 and named == {None} and self._find(0) is self._find(1) is None:
+            return truth(clean(labels[0]))
         return None
 
     @property
@@ -110,7 +106,8 @@ class Treatment:
 
     def in_arm(self, label: Any) -> Array:
         """The eligible rows with this label."""
-        same = [arm_key(own) == arm_key(label) for own in self.labels]
+        arm = find_arm(label, self.labels)
+        same = [own == arm for own in self.labels]
         return np.array([*same, False])[self.label]
 
     def notes(self) -> list[str]:
@@ -141,6 +138,8 @@ def read_treatment(
     `listed` are the labels that the design names. Like those compared, they never mean "missing".
     """
     named = [*listed, *(k for side in (treated, control) for k in as_labels(side))]
+    lists = [*([label] for label in listed), as_labels(treated), as_labels(control)]
+    lists = [[label for label in names if pd.api.types.is_scalar(label)] for names in lists]
     if (treated is None) != (control is None):  # of two labels, the other is the other arm
         raw = distinct(get_column(table.frame, column), f"Column {show(column)}")[1]
         named += raw if len(set(map(arm_key, raw[:20])) - {None}) == 2 else []
@@ -150,12 +149,21 @@ def read_treatment(
         raise DataError(f"The treatment {show(column)} is missing in every row. {why}".rstrip())
     table.refuse_separators(column, codes, values)
     counts = np.bincount(codes[eligible], minlength=len(values))
-    spelt = {arm_key(v): v for v, n in zip(values, counts) if n and v is not None}
-    labels = tuple(spelt.values())
+    found = list(dict.fromkeys(v for v, n in zip(values, counts) if n and v is not None))
+    stands_for = sort_spellings(
+        found, lists, len(listed) <= 2 and (treated is None or control is None)
+    )
+    for doubt in spelling_doubts(stands_for, (label for names in lists for label in names)):
+        warn(f"Column {show(column)} {doubt}", DataWarning)
+    labels = tuple(dict.fromkeys(stands_for.values()))
+    values = [stands_for.get(value, value) for value in values]
     if treated is None and control is None and len(labels) <= 2:
+        ways = " or ".join(f"treated={show(label)}" for label in labels)
+        remedy = f"Say which label is the treated one: {ways}."
         if any(truth(label) is None for label in labels):
-            ways = " or ".join(f"treated={show(label)}" for label in labels)
-            table.binary(column, "The treatment", f"Say which label is the treated one: {ways}.")
+            table.binary(column, "The treatment", remedy)
+        if len(set(map(truth, labels))) < len(labels):
+            raise DataError(f"The treatment {show(column)} has the arms {some(labels)}. {remedy}")
         arms = Arms((1,), (0,))
     else:
         for given in named[len(listed) :]:
@@ -163,8 +171,9 @@ def read_treatment(
                 check_labelled(table, column, given)
         stray = _strays(table, column, codes, values, counts) if len(labels) > 2 else ""
         # An arm that the design lists may happen to have no units.
-        extra = {arm_key(k): k for k in listed if arm_key(k) not in spelt}
-        possible = tuple(extra.values()) if len(listed) - len(extra) == len(labels) else ()
+        with_units = [find_arm(label, listed) for label in labels]
+        extra = tuple(label for label in listed if label not in with_units)
+        possible = extra if len(listed) - len(extra) == len(labels) else ()
         arms = choose_arms(column, labels, treated, control, stray, possible)
     barred = ~eligible
     if barred.any() and (barred := barred & _sides(arms, values)[codes].astype(bool)).any():
@@ -173,8 +182,8 @@ def read_treatment(
             "treated but not eligible. If the column is the cluster's assignment, make the "
             "treatment a column that is also 0 wherever a unit is not eligible."
         )
-    place = {key: number for number, key in enumerate(spelt)}
-    label = np.array([place.get(arm_key(value), -1) for value in values])[codes]
+    place = {key: number for number, key in enumerate(labels)}
+    label = np.array([place.get(value, -1) for value in values])[codes]
     return labelled(column, np.where(eligible, label, -1), labels, arms, eligible)
 
 
@@ -183,6 +192,7 @@ def _strays(table: Table, column: str, codes: Array, values: list[Any], counts: 
     (used,) = np.nonzero(counts[:-1])
     if len(used) > _MOST_COMPARED:
         return ""
+    # Those that differ only by case or wording have a warning of their own.
     spelt = {arm_key(values[code]): values[code] for code in used}
     rows = [sum(counts[code] for code in used if arm_key(values[code]) == key) for key in spelt]
     if near := near_labels(list(spelt.values()), rows):
@@ -245,22 +255,20 @@ def choose_arms(
 def _find(argument: str, given: Any, column: str, labels: tuple[Any, ...]) -> tuple[Any, ...]:
     if given is None:
         return ()
-    spelt, wanted = {arm_key(label): label for label in labels}, as_labels(given)
-    if not wanted:
+    if not (wanted := as_labels(given)):
         raise OptionError(f"{argument} needs at least one label. {nearest('', labels)}")
     for label in wanted:
-        if not pd.api.types.is_scalar(label) or arm_key(label) not in spelt:
+        if not pd.api.types.is_scalar(label) or find_arm(label, labels) is None:
             raise DataError(
                 f"{argument}={show(label)} is not a label of column {show(column)}. "
                 f"{nearest(label, labels)}"
             )
-    return tuple(dict.fromkeys(spelt[arm_key(label)] for label in wanted))
+    return tuple(dict.fromkeys(find_arm(label, labels) for label in wanted))
 
 
 def example_call(ones: tuple[Any, ...], zeros: tuple[Any, ...], rest: tuple[Any, ...]) -> str:
     """The arguments that compare two arms, with a side that is not given taken from the rest."""
-    keys = list(map(arm_key, rest))
-    usual = [rest[keys.index(key)] for key in _USUAL_CONTROLS if key in keys]
+    usual = [arm for key in _USUAL_CONTROLS if (arm := find_arm(key, rest)) is not None]
     zeros = zeros or tuple(usual[:1]) or rest[-1:] or ones[-1:]
     ones = tuple(label for label in ones or rest if label not in zeros)[: len(ones) or 1]
     sides = (list(side) if len(side) != 1 else side[0] for side in (ones, zeros))

@@ -11,6 +11,7 @@ from .._arrays import Array, firsts
 from .._data.table import Labels, Table
 from .._data.values import clean
 from .._errors import DataWarning, DesignError, show, some, warn
+from .arm_labels import find_arm
 from .arms import Treatment
 from .by_arm import check_labels, check_total
 from .pools import Pools, split_count
@@ -71,8 +72,8 @@ def read_rates(table: Table, p: Any, treatment: Treatment | None, needed: Array)
     rates = {label: read_shares(table, value, needed) for label, value in p.items()}
     check_total("p", np.sum(list(rates.values()), axis=0)[needed], complete)
     zero, one = (
-        sum((rate for label, rate in rates.items() if treatment.arms.side(label) == side), 0.0)
-        for side in (0, 1)
+        sum((rates[find_arm(arm, rates)] for arm in side), 0.0)
+        for side in (treatment.arms.control, treatment.arms.treated)
     )
     either = np.broadcast_to(zero + one, len(table))
     table.require((either == 0) & needed, "A probability above 0 for either arm", "Check p.")

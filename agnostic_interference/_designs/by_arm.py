@@ -9,8 +9,10 @@ import numpy as np
 import pandas as pd
 
 from .._arrays import Array, ragged_index
+from .._data.values import clean
 from .._errors import DesignError, is_number, show, some
-from .arms import Treatment, arm_key
+from .arm_labels import find_arm
+from .arms import Treatment
 from .pools import Pools
 
 Rate: TypeAlias = float | str | Mapping[Any, float | str]
@@ -29,7 +31,7 @@ def read_rate(name: str, value: Any) -> Any:
             )
         return value
     plain = all(map(pd.api.types.is_scalar, value))
-    keys = set(map(arm_key, value)) - {None} if plain else set()
+    keys = set(map(clean, value)) - {None} if plain else set()
     if len(keys) < max(len(value), 2) or any(isinstance(v, Mapping) for v in value.values()):
         raise DesignError(
             f"{name} needs one entry for each of two or more arms, as in "
@@ -49,13 +51,13 @@ def shown_rate(rate: Rate) -> str:
 
 def check_labels(name: str, rates: Mapping[Any, Any], treatment: Treatment) -> bool:
     """Refuse rates that leave out a compared arm. Returns whether they list the held ones too."""
-    arms, listed = treatment.arms, set(map(arm_key, rates))
-    if lacking := [a for a in (*arms.treated, *arms.control) if arm_key(a) not in listed]:
+    arms = treatment.arms
+    if lacking := [a for a in (*arms.treated, *arms.control) if find_arm(a, rates) is None]:
         raise DesignError(
             f"{name} has no entry for {some(lacking)} of column {show(treatment.column)}. It lists "
             f"{some(rates)}. Give every arm's, under the label that the column uses."
         )
-    return all(arm_key(label) in listed for label in arms.held)
+    return all(find_arm(label, rates) is not None for label in arms.held)
 
 
 def check_total(name: str, total: Array, complete: bool) -> None:

@@ -5,11 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from .._arrays import Array
-from .._data.conditions import numbers
+from .._data.conditions import quantity
+from .._data.rounding import ARITHMETIC, Quantity, sign
 from .._data.table import Table
 from .._formula.expression import Node
-
-_EPSILON = float(np.finfo(float).eps)
 
 
 def without_noise(node: Node, table: Table) -> Array:
@@ -17,8 +16,9 @@ def without_noise(node: Node, table: Table) -> Array:
 
     In floats 0.3 - 0.1 is below 0.2 and 0.8 - 0.6 above it, so a cut there would part a tie.
     """
-    with np.errstate(all="ignore"):
-        values, error = _with_error(node, table)
+    # A float32's last digit is too coarse to go by: it would join neighbouring measurements.
+    found = quantity(node, table, as_stored=False)
+    values, error = found.values.copy(), found.error
     rows = np.flatnonzero(np.isfinite(values))
     if not len(rows):
         return values
@@ -33,24 +33,18 @@ def without_noise(node: Node, table: Table) -> Array:
     return values
 
 
-def _with_error(node: Node, table: Table) -> tuple[Array, Array]:
-    """Values, and a first-order bound on their distance from exact decimal arithmetic."""
-    values = numbers(node, table)
-    error = _EPSILON * np.abs(values)
-    if node.kind not in ("+", "-", "*", "/", "**"):
-        return values, np.where(values == np.round(values), 0, error)
-    (a, error_a), (b, error_b) = (_with_error(part, table) for part in node.parts)
-    # Each operand's error passes on at the rate of the result's derivative in that operand.
-    if node.kind == "*":
-        rates = b, a
-    elif node.kind == "/":
-        rates = 1 / b, values / b
-    elif node.kind == "**":
-        rates = b * a ** (b - 1), values * np.log(np.abs(a))
-    else:
-        rates = np.ones_like(a), np.ones_like(b)
-    passed = np.abs(rates[0]) * error_a, np.abs(rates[1]) * error_b
-    return values, error + np.nansum(passed, axis=0)
+def placed_around(cuts: list[float], values: Array, node: Node, table: Table) -> Array:
+    """An outcome's values, each moved to the side of every cut that it is on, on paper."""
+    node = node.parts[0] if node.kind == "call" else node
+    if node.kind not in ARITHMETIC:
+        return values
+    found = quantity(node, table)
+    for cut in cuts:
+        above = sign(found, Quantity.given(np.full(len(values), cut))) > 0
+        values = np.where(
+            above, np.maximum(values, np.nextafter(cut, np.inf)), np.minimum(values, cut)
+        )
+    return values
 
 
 def _short_decimals(values: Array, error: Array) -> Array:

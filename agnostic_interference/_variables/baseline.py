@@ -9,7 +9,7 @@ import numpy as np
 
 from .._arrays import Array
 from .._data.frames import find_column
-from .._errors import DataError, DataWarning, show, some, warn
+from .._errors import DataError, DataWarning, show, some, warn, warn_of
 from .._formula.expression import Node
 from .._specification.experiment import Experiment
 from .._specification.guards import LEVEL, imbalance
@@ -103,10 +103,11 @@ def check_values(
                 f"be {role}. {_WHY}"
             )
         if rises or rises_back:
-            warn(
+            warn_of(
+                f"{show(name)} with {outcome.name}",
                 f"{show(name)} puts the units in the same order as the outcome {outcome.name}, "
-                f"without exception, as if one were made from the other. {_WHY}",
-                DataWarning,
+                "without exception, as if one were made from the other.",
+                _WHY,
             )
 
 
@@ -167,9 +168,9 @@ def check_span(experiment: Experiment, outcomes: Sequence[Outcome], matrix: Arra
             if left @ left > 1e-12 * (centred @ centred):
                 break
         else:
-            warn(
-                f"The covariates add up to the outcome {outcome.name} exactly. Either no unit was "
-                "affected, or one of them was measured after randomizing and the bound is not "
-                "valid.",
-                DataWarning,
+            warn_of(
+                outcome.name,
+                f"The covariates add up to the outcome {outcome.name} exactly.",
+                "Either no unit was affected, or one of them was measured after randomizing and "
+                "the bound is not valid.",
             )

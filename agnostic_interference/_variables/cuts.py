@@ -12,14 +12,21 @@ import numpy as np
 
 from .._arrays import Array
 from .._data.values import clean, folded
-from .._errors import DataWarning, OptionError, is_number, nearest, show, some, warn
+from .._errors import OptionError, is_number, nearest, show, some, warn_of
+from .._specification.experiment import Experiment
+from .arithmetic import placed_around
 
 if TYPE_CHECKING:
     from .outcomes import Outcome
 
 
-def with_cuts(outcomes: tuple[Outcome, ...], cuts: Any, rows: Array) -> tuple[Outcome, ...]:
-    """Attach `cuts`. A plain list serves every outcome that can be cut in more than one place."""
+def with_cuts(
+    outcomes: tuple[Outcome, ...], cuts: Any, rows: Array, read_from: Experiment | None = None
+) -> tuple[Outcome, ...]:
+    """Attach `cuts`. A plain list serves every outcome that can be cut in more than one place.
+
+    Outcomes that were `read_from` an experiment's formula may be arithmetic, cut as on paper.
+    """
     if cuts is None:
         return outcomes
     if isinstance(cuts, Mapping):
@@ -33,9 +40,16 @@ def with_cuts(outcomes: tuple[Outcome, ...], cuts: Any, rows: Array) -> tuple[Ou
     else:
         takers = [y for y in outcomes if y.ordered and len(np.unique(_seen(y, rows))) > 2]
         given = {outcome.name: cuts for outcome in takers or outcomes}
-    return tuple(
-        replace(y, cuts=_read(y, given[y.name], rows)) if y.name in given else y for y in outcomes
-    )
+    attached = list(outcomes)
+    for place, y in enumerate(outcomes):
+        if y.name in given:
+            typed, values = _read(y, given[y.name]), y.values
+            if read_from is not None:
+                node = read_from.formula.outcomes[place]
+                values = placed_around(sorted(typed), values, node, read_from.table)
+            attached[place] = replace(y, values=values, cuts=tuple(sorted(typed)))
+            _check_range(attached[place], typed, rows)
+    return tuple(attached)
 
 
 def _spelling(name: Any) -> str:
@@ -46,7 +60,8 @@ def _seen(outcome: Outcome, rows: Array) -> Array:
     return outcome.values[rows & ~np.isnan(outcome.values)]
 
 
-def _read(outcome: Outcome, given: Any, rows: Array) -> tuple[float, ...]:
+def _read(outcome: Outcome, given: Any) -> dict[float, Any]:
+    """Each cut on the scale of the values, with what was typed for it."""
     name, levels = show(outcome.name), outcome.levels
     if not outcome.ordered:
         raise OptionError(
@@ -56,9 +71,13 @@ def _read(outcome: Outcome, given: Any, rows: Array) -> tuple[float, ...]:
     listed = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
     if not listed:
         raise OptionError(f"cuts for {name} is empty. Give a value, or leave cuts out.")
-    cuts = {_place(cut, levels, name) if levels else _number(cut, name): cut for cut in listed}
+    return {_place(cut, levels, name) if levels else _number(cut, name): cut for cut in listed}
+
+
+def _check_range(outcome: Outcome, cuts: dict[float, Any], rows: Array) -> None:
+    name, levels = show(outcome.name), outcome.levels
     if not len(seen := _seen(outcome, rows)):
-        return tuple(sorted(cuts))
+        return
     low, high = seen.min(), seen.max()
     if idle := [typed for cut, typed in cuts.items() if not low <= cut < high]:
         ends = [show(levels[int(end)]) if levels else f"{end:g}" for end in (low, high)]
@@ -68,8 +87,7 @@ def _read(outcome: Outcome, given: Any, rows: Array) -> tuple[float, ...]:
         )
         if len(idle) == len(cuts):
             raise OptionError(f"{problem} Check the scale of cuts.")
-        warn(f"{problem} It still counts among the cuts tried.", DataWarning)
-    return tuple(sorted(cuts))
+        warn_of(name, problem, "It still counts among the cuts tried.")
 
 
 def _number(cut: Any, name: str) -> float:
@@ -80,6 +98,8 @@ def _number(cut: Any, name: str) -> float:
 
 def _place(cut: Any, levels: tuple[str, ...], name: str) -> float:
     places = {folded(level): place for place, level in enumerate(levels)}
+    if not np.ndim(cut) and str(clean(cut)) in levels:
+        return float(levels.index(str(clean(cut))))
     if np.ndim(cut) or (label := folded(str(clean(cut)))) not in places:
         raise OptionError(
             f"cuts for {name} must be among its labels, and {show(cut)} is not. "

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import operator
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -13,15 +12,13 @@ import pandas as pd
 from .._arrays import Array
 from .._data.conditions import column_name, numbers
 from .._data.frames import get_column
+from .._data.rounding import ARITHMETIC
 from .._data.table import Table
 from .._errors import DataError, nearest, show
 from .._formula.expression import Node, check_condition
+from .arithmetic import without_noise
 from .columns import holds_numbers, meant_as_numbers, present, read_levels
 
-_ARITHMETIC: dict[str, Callable[[Any, Any], Any]] = {
-    "+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv,
-    "**": operator.pow,
-}  # fmt: skip
 _NUMPY = ("log", "log1p", "log2", "log10", "exp", "sqrt", "abs", "square", "arcsinh")
 _FUNCTIONS: dict[str, Callable[[Array], Array]] = {
     "I": lambda x: x,
@@ -81,6 +78,15 @@ def read_factor(node: Node, table: Table, rows: Array) -> Factor:
 
 
 def _calculate(node: Node, table: Table, rows: Array) -> Array:
+    """A call or arithmetic. Differences that are equal on paper make one level, or a constant."""
+    values, kinds = _in_floats(node, table, rows), {part.kind for part in node.walk()}
+    if node.kind in ARITHMETIC and "call" not in kinds:
+        values, known = without_noise(node, table)[rows], ~np.isnan(values)
+        check_finite(node.span.text, ~np.isfinite(values) & known, table, rows)
+    return values
+
+
+def _in_floats(node: Node, table: Table, rows: Array) -> Array:
     if node.kind == "call":
         if node.value not in _FUNCTIONS:
             raise node.span.error(
@@ -90,11 +96,12 @@ def _calculate(node: Node, table: Table, rows: Array) -> Array:
         if len(node.parts) != 1 or node.parts[0].kind == "keyword":
             raise node.span.error(f"{node.value}(...) takes one argument.")
         function: Callable[..., Array] = _FUNCTIONS[node.value]
-    elif node.kind in _ARITHMETIC:
-        function = _ARITHMETIC[node.kind]
+    elif node.kind in ARITHMETIC:
+        function = ARITHMETIC[node.kind]
     else:
         return numbers(check_condition(node), table)[rows]
-    parts = [_calculate(part, table, rows) for part in node.parts]
+    has_call = any(part.kind == "call" for part in node.walk())
+    parts = [(_calculate if has_call else _in_floats)(part, table, rows) for part in node.parts]
     missing = np.isnan(parts).any(axis=0)
     if missing.all():
         return np.full_like(parts[0], np.nan)

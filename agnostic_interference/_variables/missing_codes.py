@@ -7,7 +7,7 @@ import re
 import numpy as np
 
 from .._arrays import Array
-from .._errors import DataWarning, show, some, warn
+from .._errors import show, some, warn_of
 from .._specification.attrition import uneven_rates
 from .._specification.experiment import Experiment
 
@@ -48,16 +48,12 @@ def warn_of_labels(experiment: Experiment, name: str, values: Array, levels: lis
 
 def _warn(experiment: Experiment, name: str, codes: list[object], marked: Array) -> None:
     rates = uneven_rates(experiment, marked)
-    warn(
+    uneven = f" Its rate differs by arm ({rates}), so it may be what the bound finds."
+    warn_of(
+        show(name) + (" (whose rate differs by arm)" if rates else ""),
         f"The outcome {show(name)} has {some(codes)} for {experiment.table.who(marked)}, which "
-        "looks like a missing-value code but is read as an outcome. "
-        + (
-            f"Its rate differs by arm ({rates}), so it may be what the bound finds. "
-            if rates
-            else ""
-        )
-        + "If it means missing, recode it as NaN.",
-        DataWarning,
+        f"looks like a missing-value code but is read as an outcome.{uneven if rates else ''}",
+        "If it means missing, recode it as NaN.",
     )
 
 

@@ -14,7 +14,7 @@ from .._data.conditions import column_name, evaluate, is_condition
 from .._data.dates import holds_dates
 from .._data.frames import get_column
 from .._data.values import clean, truth
-from .._errors import DataError, DataWarning, OptionError, show, some, warn
+from .._errors import DataError, OptionError, show, some, warn_of
 from .._formula.expression import Node
 from .._specification.experiment import Experiment
 from .arithmetic import without_noise
@@ -67,7 +67,7 @@ def read_outcomes(experiment: Experiment, cuts: Any = None) -> tuple[Outcome, ..
     outcomes = tuple(_outcome(node, experiment) for node in experiment.formula.outcomes)
     for outcome in outcomes:
         _check_subset(outcome, experiment.subset)
-    return with_cuts(outcomes, cuts, experiment.subset)
+    return with_cuts(outcomes, cuts, experiment.subset, experiment)
 
 
 def _outcome(node: Node, experiment: Experiment) -> Outcome:
@@ -154,11 +154,11 @@ def _unordered(typed: str, name: str, experiment: Experiment) -> Outcome:
     places, levels = read_levels(table, name, experiment.subset)
     values, labels = np.where(places < 0, np.nan, places), [str(level) for level in levels]
     if not warn_of_labels(experiment, name, values, labels) and len(found) - len(words) > 1:
-        warn(
+        warn_of(
+            show(name),
             f"The outcome {show(name)} has {some(words)} beside numbers or yes and no, so its "
-            f"values are read as {len(found)} levels without an order. If that is not meant, "
-            "recode them, with missing values as NaN.",
-            DataWarning,
+            f"values are read as {len(found)} levels without an order.",
+            "If that is not meant, recode them, with missing values as NaN.",
         )
     note = f"The levels of {typed} ({some(labels, MAX_LEVELS)}) are taken to have no order."
     return Outcome(typed, values, tuple(labels), ordered=False, notes=(note,))
@@ -179,8 +179,8 @@ def _check_subset(outcome: Outcome, chosen: Array) -> None:
         return
     apart = inside.min() > outside.max() or inside.max() < outside.min()
     if apart and math.comb(len(inside) + len(outside), min(len(inside), len(outside), 20)) > 1e6:
-        warn(
-            f"subset holds exactly the units on one side of a value of {show(outcome.name)}. If "
-            "it was chosen by the outcome, the bound is not valid.",
-            DataWarning,
+        warn_of(
+            show(outcome.name),
+            f"subset holds exactly the units on one side of a value of {show(outcome.name)}.",
+            "If it was chosen by the outcome, the bound is not valid.",
         )
