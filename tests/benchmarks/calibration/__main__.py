@@ -1,28 +1,32 @@
 """The coverage study. Run ``python -m tests.benchmarks.calibration FOLDER [--plot FILE]``.
 
 Each finished setting is written to the folder, and a second call takes up where the first stopped.
-Scenarios that come near a target are then run again, longer and on fresh assignments.
+Use a new folder whenever the code has changed. Scenarios that a run leaves too near a target are
+run again, longer and on fresh assignments. The report is in Markdown.
 """
 
 import argparse
 import json
 import sys
+import zlib
 from pathlib import Path
 
 import pandas as pd
 from joblib import Parallel, delayed
 
-from .replicate import SETTINGS, replicate
-from .report import near_a_target, plot, report
+from .families import FAMILIES, SETTINGS
+from .replicate import replicate
+from .report import plot, report
+from .targets import RUNS, to_run_again
 
-REPORTED_SEED = 2
-"""Seed 1 served to develop the generator and the method."""
+REPORTED_SEED = 3
+"""Seeds 1 and 2 served to develop the generator and the method."""
 
 
 def checkpointed(folder, seed, number, replications, only=None):
-    chosen = "" if only is None else "-scenarios" + "".join(map(str, only))
+    chosen = "" if only is None else f"-{zlib.crc32(json.dumps(only).encode()):08x}"
     span = f"{replications.start}to{replications.stop}"
-    path = folder / f"seed{seed}-setting{number}{chosen}-{span}.json"
+    path = folder / f"seed{seed}-setting{number}-{span}{chosen}.json"
     if not path.exists():
         partial = path.with_suffix(".partial")
         partial.write_text(json.dumps(replicate(seed, number, replications, only)))
@@ -31,32 +35,37 @@ def checkpointed(folder, seed, number, replications, only=None):
     return json.loads(path.read_text())
 
 
+def study(folder, seed, numbers, lengths, jobs):
+    """The records of each run of these settings."""
+    runs, chosen, start = [], dict.fromkeys(numbers), 0
+    for length in lengths:
+        if not chosen:
+            break
+        replications, start = range(start, start + length), start + length
+        done = Parallel(jobs)(
+            delayed(checkpointed)(folder, seed, number, replications, only)
+            for number, only in chosen.items()
+        )
+        runs.append(pd.DataFrame([record for records in done for record in records]))
+        chosen = to_run_again(runs[-1], first=len(runs) == 1)
+    return runs
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("--seed", type=int, default=REPORTED_SEED)
-    parser.add_argument("--settings", type=int, default=SETTINGS)
-    parser.add_argument("--reps", type=int, default=1000)
-    parser.add_argument("--again", type=int, default=4000, help="replications of the second run")
+    parser.add_argument("--families", nargs="+", choices=FAMILIES, default=FAMILIES, metavar="NAME")
+    parser.add_argument("--runs", type=int, nargs="+", default=RUNS, help="the draws of each run")
     parser.add_argument("--jobs", type=int, default=-1)
     parser.add_argument("--plot", type=Path, help="where to save the plot of coverage")
     options = parser.parse_args()
     options.folder.mkdir(parents=True, exist_ok=True)
-
-    def run(replications, chosen):
-        jobs = (
-            delayed(checkpointed)(options.folder, options.seed, number, replications, only)
-            for number, only in chosen.items()
-        )
-        records = [record for done in Parallel(options.jobs)(jobs) for record in done]
-        return pd.DataFrame(records)
-
-    first = run(range(options.reps), dict.fromkeys(range(options.settings)))
-    near = first[near_a_target(first)].groupby("setting")["scenario"].agg(list).to_dict()
-    again = run(range(options.reps, options.reps + options.again), near if options.again else {})
-    print(report(first, again))
+    numbers = [k for k, (family, _) in enumerate(SETTINGS) if family in options.families]
+    runs = study(options.folder, options.seed, numbers, options.runs, options.jobs)
+    print(report(runs))
     if options.plot:
-        plot(first, again).savefig(options.plot, dpi=100)
+        plot(runs).savefig(options.plot, dpi=100)
 
 
 if __name__ == "__main__":

@@ -47,11 +47,16 @@ def place(rng, name, most):
         mean = log_uniform(rng, 3, min(30, 1.5 * most / villages))
     spread = rng.choice([0.2, 0.6, 1.0])
     sizes = rng.lognormal(np.log(mean) - spread**2 / 2, spread, int(np.ceil(villages)))
-    village = np.repeat(np.arange(len(sizes)), np.maximum(sizes.round(), 2).astype(int))
+    return settle(rng, np.maximum(sizes.round(), 2).astype(int))
+
+
+def settle(rng, sizes):
+    """Compact villages of these sizes."""
+    village = np.repeat(np.arange(len(sizes)), sizes)
     n = len(village)
     # Rows follow a path that winds through the square, so neighbouring rows are close in space.
     east, north = rng.random((2, n)) ** rng.uniform(1, 1.6)
-    strip = np.floor(north * np.sqrt(n / mean))
+    strip = np.floor(north * np.sqrt(len(sizes)))
     order = np.lexsort([east * (-1) ** strip, strip])
     ward = rng.integers(2, size=n)
     return pd.DataFrame(
@@ -88,6 +93,11 @@ def shuffles(pool, share):
 def lottery(rng, name, most):
     data = place(rng, name, most)
     p = float(rng.choice([0.5, round(rng.uniform(0.15, 0.85), 2)]))
+    return randomize(rng, data, name, p)
+
+
+def randomize(rng, data, name, p):
+    """The design of this name, treating about a share `p` of these units."""
     if name in TWO_STAGE:
         return two_stage(rng, data, permuted=name == "permuted saturations")
     if name == "held arms":

@@ -33,11 +33,15 @@ class Card:
     design: str
     estimand: str
     exposure: str
+    family: str = "general"
 
 
 @dataclass(frozen=True)
 class Setting:
-    """`respond(columns)` gives each unit's exposure, and a number that depends only on its T."""
+    """`respond(columns)` gives each unit's exposure, and a number that depends only on its T.
+
+    With `approximate`, the package is made to approximate the pair tables wherever it can.
+    """
 
     card: Card
     lottery: Lottery
@@ -45,6 +49,7 @@ class Setting:
     networks: dict
     degree: np.ndarray
     respond: Callable
+    approximate: bool = False
 
 
 def estimand_fits(design, estimand):

@@ -1,0 +1,170 @@
+"""All that the study takes from the package's private modules. It serves only to save time.
+
+Probabilities are kept from one assignment to the next, and a fit whose bound is not above the truth
+is stopped as soon as that is known. No warning is worked out here: those come from public fits.
+"""
+
+from contextlib import nullcontext
+from dataclasses import replace
+from functools import cached_property
+from unittest.mock import patch
+
+import numpy as np
+
+import agnostic_interference as ai
+from agnostic_interference._designs.base import Assignment
+from agnostic_interference._estimation import analysis
+from agnostic_interference._estimation.population import choose
+from agnostic_interference._estimation.probabilities import Probabilities
+from agnostic_interference._estimation.splits import is_binary
+from agnostic_interference._inference.null_test import NullTest
+from agnostic_interference._inference.pooled import Pooled
+from agnostic_interference._inference.registry import METHODS, choose_method
+from agnostic_interference._inference.score import Score
+from agnostic_interference._inference.search import Search
+from agnostic_interference._options import read_settings
+from agnostic_interference._probabilities import exact
+from agnostic_interference._results import fitting
+from agnostic_interference._variables.covariates import Covariates
+from agnostic_interference._variables.outcomes import Outcome
+
+ALPHA = 0.05
+SOLVER = ai.Solver("highs", time_limit=2)
+REFUSALS = (ai.NotEstimableError, ai.SimulationError)
+
+
+def impatient(active=True):
+    """Have a moderate experiment take the approximate pair tables, as a large one would."""
+    return patch.multiple(exact, PATIENCE=0, PATIENCE_PER_UNIT=0) if active else nullcontext()
+
+
+class KeptProbabilities(Probabilities):
+    """Remembers all its moments. An exact table is made once, for all units with positivity."""
+
+    def __init__(self, experiment, specification, assignment, settings):
+        super().__init__(experiment, specification, assignment, experiment.subset, settings)
+        self._subset, self._kept, self._populations = experiment.subset, {}, {}
+
+    def population(self, mask, least):
+        if (key := (mask.tobytes(), least)) not in self._populations:
+            mask = mask & self._subset
+            self._populations[key] = choose(self.propensities, self.rows, mask, mask, least)
+        return self._populations[key]
+
+    def moments(self, rows, among=None):
+        if (key := rows.tobytes()) not in self._kept:
+            everyone = self.population(self._subset, 0.0).rows
+            # Part of an approximate table differs from the approximate table of that part.
+            shared = len(rows) < len(everyone) and not self.moments(everyone).approximation
+            self._kept[key] = super().moments(rows, everyone if shared else None)
+        return self._kept[key]
+
+
+class Engine:
+    """The design and the term of a model, under any assignment."""
+
+    def __init__(self, model):
+        self._experiment = experiment = model._experiment
+        self._specification = experiment.comparisons[0].specification
+        known = experiment.randomization.pools is not None
+        self._settings = read_settings(ALPHA, "auto", "either", False, "auto", SOLVER, known)
+        self._kept = None
+
+    def assign(self, treated, saturation):
+        """Move to this assignment, and give each unit's arm."""
+        self._assignment = Assignment(treated.astype(np.int8), saturation)
+        if self._specification.conditional:
+            self._kept = None
+        return self._specification.arms(self._assignment)
+
+    @property
+    def _source(self):
+        if self._kept is None:
+            self._kept = KeptProbabilities(
+                self._experiment, self._specification, self._assignment, self._settings
+            )
+        return self._kept
+
+    def reusing_probabilities(self):
+        """Within this block a public fit, of the present assignment, takes those that are kept."""
+        return patch.object(fitting, "Probabilities", lambda *_: self._source)
+
+    def analysed(self, mask, least):
+        """The rows of this mask that `min_propensity=least` keeps, under every assignment."""
+        return self._source.population(mask, least).rows
+
+    def propensities(self, rows, lowest=False):
+        """Each arm's, given what is now held fixed; or the `lowest` that anything held allows."""
+        found = self._source.propensities
+        return (found.lowest if lowest else found.observed)[self._source.rows.searchsorted(rows)]
+
+    def method(self, cov_type, values, levels, covariates):
+        """The method that this `cov_type` comes to."""
+        outcome = Outcome("Y", values, levels, ordered=levels is None)
+        binary = is_binary(outcome, self._experiment.subset)
+        return choose_method(cov_type, binary, covariates is not None).label
+
+    def start(self, mask, least, values, levels, covariates, direction):
+        """One row of a fit, up to its variance, or None if it is refused.
+
+        `levels` are those of an unordered outcome.
+        """
+        experiment, population = self._experiment, self._source.population(mask, least)
+        outcome = Outcome("Y", values, levels, ordered=levels is None)
+        if covariates is not None:
+            covariates = Covariates(tuple(map(str, range(covariates.shape[1]))), covariates)
+        setting = analysis.Setting(
+            self._specification,
+            experiment.randomization,
+            self._assignment,
+            experiment.subset,
+            covariates,
+        )
+        try:
+            population.check()
+            moments = self._source.moments(population.rows)
+            settings = replace(self._settings, cov_type="score", direction=direction)
+            with patch.object(Score, "fit", Stopped.stop):
+                analysis.analyse(setting, population, moments, outcome, settings)
+        except REFUSALS:
+            return None
+        except Stopped as stopped:
+            return Started(*stopped.args)
+        raise AssertionError("The analysis did not stop at its method.")
+
+
+class Stopped(Exception):
+    """Ends the package's own analysis, with the case and the moments that it gives the method."""
+
+    @staticmethod
+    def stop(case, moments):
+        raise Stopped(case, moments)
+
+
+class Started:
+    """A row whose bound has yet to be found."""
+
+    def __init__(self, case, moments):
+        self._case, self._moments = case, moments
+        self.estimate, self.approximate = case.estimates.max(), bool(moments.approximation)
+
+    @cached_property
+    def _null(self):
+        return NullTest.of(Pooled.of(self._case, self._moments.pooled))
+
+    def score_ceiling(self, alpha):
+        """A cheap upper limit on the score bound, which is 0 if its test finds nobody affected.
+
+        With an estimate E and a null width w, the line is lowest where the residual variance is 0.
+        It then lies w^2 / E below E, and the cap lies at least w below.
+        """
+        estimates = self._case.estimates
+        widths = self._null.widths(self._case.critical_value(alpha))
+        rejects = estimates > widths
+        return (estimates[rejects] - widths[rejects] ** 2 / estimates[rejects]).max(initial=0)
+
+    def exceeds(self, method, limit, alpha):
+        """Whether the bound is above `limit`. A split whose ceiling is not needs no maximising."""
+        search = Search(METHODS[method].fit(self._case, self._moments))
+        (splits,) = np.nonzero(search.inference.ceilings(self._case.critical_value(alpha)) > limit)
+        return any(search.split_bound(k, alpha).lower > limit for k in splits.tolist())
