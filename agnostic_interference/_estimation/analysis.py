@@ -28,6 +28,7 @@ from .diagnostics import ARM_NAMES, Diagnostics, diagnose
 from .population import Population
 from .probabilities import DrawnMoments, ExactMoments
 from .raking import Balance, adjust
+from .redraws import checked
 from .sample import Arms
 from .splits import split_outcome
 
@@ -147,6 +148,8 @@ def analyse(
     method = choose_method(settings.cov_type, case.splits.binary, setting.covariates is not None)
     if isinstance(moments, DrawnMoments):
         moments = replace(moments, every_pair=method.every_pair)
+    else:
+        moments = checked(moments, case, setting.specification, setting.design, setting.assignment)
     if arms.basis is not None:
         arms = replace(arms, leverage=Pooled.of(case, moments.pooled).leverage())
         case = replace(case, arms=arms)

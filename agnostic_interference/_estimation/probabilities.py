@@ -70,7 +70,8 @@ class Probabilities:
         """Those of the analysed `rows`. Calls with the same wider set `among` share one table."""
         if self._settings.simulated is None and among is not None and len(among) > len(rows):
             wider, places = self.moments(among), np.searchsorted(among, rows)
-            return ExactMoments(wider.propensity[places], lambda: wider.table.take(places))
+            assert isinstance(wider, ExactMoments)
+            return wider.take(places)
         if self._last is None or self._last[0] != rows.tobytes():
             self._last = rows.tobytes(), self._moments(rows)
         return self._last[1]
@@ -82,6 +83,7 @@ class Probabilities:
             return ExactMoments(
                 self.propensities.observed[units],
                 lambda: self._exact.pair_table(units, exact=exact),
+                lambda: self._exact.patient_table(units),
             )
         draws = self._draws
         if draws is None:  # the exact design has already said who has positivity
@@ -92,11 +94,30 @@ class Probabilities:
 
 @dataclass
 class ExactMoments:
-    """Probabilities from the design's mechanism. The pair table is made when first needed."""
+    """Probabilities from the design's mechanism. The pair table is made when first needed.
+
+    `redrawn` keeps the redraws that an approximate table was checked against.
+    """
 
     propensity: Array
     make_table: Callable[[], PairTable]
+    make_patient_table: Callable[[], PairTable | None] = lambda: None
+    redrawn: list[Array] = field(default_factory=list)
     draws = None
+
+    def take(self, places: Array) -> ExactMoments:
+        """Those of some of the units."""
+        return ExactMoments(
+            self.propensity[places],
+            lambda: self.table.take(places),
+            lambda: self.patient_table and self.patient_table.take(places),
+        )
+
+    @cached_property
+    def patient_table(self) -> PairTable | None:
+        """The exact table where `table` is approximate, if more patience gives one."""
+        report("exact pair probabilities")
+        return self.make_patient_table()
 
     @cached_property
     def table(self) -> PairTable:

@@ -79,21 +79,40 @@ class PairMatrix:
     @classmethod
     def over_cell(cls, table: PairTable, propensity: Array) -> PairMatrix:
         """G over the chance of the cell."""
-        return cls._over(table, table.joint, table.product, propensity)
+        background = table.background and table.background.over_cell()
+        return cls._over(table, table.joint, table.product, propensity, background)
 
     @classmethod
     def over_compared(cls, table: PairTable, propensity: Array) -> PairMatrix:
         """G over the chance that both units are compared."""
         together, apart = (v.sum(axis=(1, 2), keepdims=True) for v in (table.joint, table.product))
-        return cls._over(table, together, apart, propensity.sum(axis=1, keepdims=True).repeat(2, 1))
+        alone = propensity.sum(axis=1, keepdims=True).repeat(2, 1)
+        return cls._over(table, together, apart, alone)
 
     @classmethod
-    def _over(cls, table: PairTable, chance: Array, apart: Array, alone: Array) -> PairMatrix:
-        """The background is weak, so it is divided by the chance `apart`, ``alone_i alone_j``."""
+    def over_ratio(cls, table: PairTable) -> PairMatrix:
+        """G over the paper's rho."""
+        return cls._over(
+            table, table.ratio[:, None, None], np.ones(1), np.ones((len(table.own), 2))
+        )
+
+    @classmethod
+    def _over(
+        cls,
+        table: PairTable,
+        chance: Array,
+        apart: Array,
+        alone: Array,
+        background: Background | None = None,
+    ) -> PairMatrix:
+        """The background is weak, so it is divided by the chance `apart`, ``alone_i alone_j``.
+
+        It is that of G, unless another is given.
+        """
         values = divide(table.dependence, chance)
         if table.background is None:
             return cls(table.layers, values, None)
-        background = table.background.dependence()
+        background = background or table.background.dependence()
         if background.listed is not None:
             values -= background.listed / apart
         return cls(table.layers, values, background.scaled(1 / alone))
@@ -143,7 +162,7 @@ class PairMatrix:
         return {
             "layers": [_parts(layer) for layer in self.layers],
             "values": self.values,
-            "background": self.background and _parts(self.background),
+            "background": self.background and _parts(self.background)[:4],  # it has no square
         }
 
     @classmethod

@@ -25,12 +25,15 @@ class Background:
     listed
         ``listed[t, A, B]`` is g(A, B) for the pairs that have table t, if the tables are the whole
         truth about their pairs. It is then taken off again. Event 2 is left out if T is constant.
+    square
+        Where it matters, the square of what G gains, as a background of the two arms.
     """
 
     loadings: tuple[Sparse, ...]
     signs: Array
     ridge: Array | None = None
     listed: Array | None = None
+    square: Background | None = None
 
     @classmethod
     def of_dense(cls, loadings: Array, signs: Array, ridge: Array | None = None) -> Background:
@@ -47,6 +50,21 @@ class Background:
             return Background(tuple(arms), self.signs, self.ridge, listed)
         both = tuple(sp.hstack([arm, alone], format="csr") for arm in arms)
         return Background(both, np.concatenate([self.signs, -self.signs]), self.ridge, listed)
+
+    def over_cell(self) -> Background:
+        """What G / (1 + G) gains, to second order."""
+        gain, square = self.dependence(), self.square
+        if square is None:
+            return gain
+        assert square.listed is not None
+        return gain.plus(replace(square, signs=-square.signs, listed=-square.listed))
+
+    def plus(self, other: Background) -> Background:
+        """With the factors of another. If it lists nothing, they apply to listed pairs as well."""
+        loadings = (sp.hstack(both, format="csr") for both in zip(self.loadings, other.loadings))
+        listed = self.listed if other.listed is None else self.listed + other.listed
+        signs = np.append(self.signs, other.signs)
+        return replace(self, loadings=tuple(loadings), signs=signs, listed=listed)
 
     def scaled(self, scale: Array) -> Background:
         """With each unit's loadings times ``scale[i, A]``, and nothing listed."""
@@ -75,4 +93,7 @@ class Background:
     def take(self, units: Array) -> Background:
         """For some of the units."""
         ridge = None if self.ridge is None else self.ridge[units]
-        return replace(self, loadings=tuple(part[units] for part in self.loadings), ridge=ridge)
+        loadings, square = (part[units] for part in self.loadings), self.square
+        return replace(
+            self, loadings=tuple(loadings), ridge=ridge, square=square and square.take(units)
+        )

@@ -25,6 +25,8 @@ from .work import TooSlow
 PATIENCE, PATIENCE_PER_UNIT = 2.5e7, 1e3
 """The effort that the general engine may spend before another way is sought: about 2.5 seconds, and
 one more for each 10,000 units."""
+LONG_PATIENCE = 5e8
+"""The effort that it may spend once an approximate table has failed its check: about a minute."""
 REPAIRS = 3e6
 """This effort, and a fifth of that, goes to exact tables for the most doubtful approximate ones."""
 
@@ -89,6 +91,12 @@ class ExactProbabilities:
         except TooLargeError as error:
             hint = ' Without moments="exact", an approximation is tried.' if exact else ""
             raise TooLargeError(f"{refusal or error}{hint}") from None
+
+    def patient_table(self, units: Array) -> PairTable | None:
+        """The exact table in place of an approximate one, unless it is too slow even for that."""
+        with suppress(TooSlow, TooLargeError):
+            return self._general.pair_table(units, LONG_PATIENCE)
+        return None
 
     def _count_table(self, units: Array) -> CountTable:
         return CountTable(self._counts.take(units), self._propensities.observed[units])

@@ -137,4 +137,5 @@ class EqualCoins:
         variance = size * rate * (1 - rate)
         known = np.array([pairs.forward, pairs.backward]) * chance * (1 - chance)
         deviation = np.sqrt(variance[:2] + variance[2] + known)
-        return StandIn(table, alone, deviation, divide(variance[2], deviation[0] * deviation[1]))
+        correlation = divide(variance[2], deviation[0] * deviation[1])
+        return StandIn(table, alone, deviation, correlation, np.ones(len(pairs)))

@@ -12,12 +12,11 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from ..._arrays import Array, batches, divide, entries_at, offsets, ragged_index, with_data
+from ..._arrays import Array, batches, entries_at, offsets, ragged_index, with_data
 from ..count_laws import FLOOR
 from ..products import ones_of, sparse_products
 from .near import Near, Pairs
 from .reading import Counts
-from .stand_in import StandIn, flat_tables, margins
 
 _CACHE = 2**15
 _MOST_COINS = 20
@@ -38,15 +37,13 @@ class FewCoins:
     """The counts as independent coins at these rates, for units that count at `most` so many."""
 
     def __init__(self, counts: Counts, rate: Array, most: int = _MOST_COINS) -> None:
-        self._whole, self._many = counts, counts.degree > most
-        if self._many.any():
-            kept = sp.diags_array(~self._many, dtype=np.int64) @ counts.weights
+        if (many := counts.degree > most).any():
+            kept = sp.diags_array(~many, dtype=np.int64) @ counts.weights
             kept.eliminate_zeros()
             counts = replace(counts, weights=kept.sorted_indices())
         self._counts, self._rate = counts, rate
         self._starts = offsets(1 << counts.degree)
         self._bits = with_data(counts.weights, 1 << ragged_index(counts.degree)[1])
-        self._deviation = np.sqrt(counts.weights.power(2) @ (self._rate * (1 - self._rate)))
         # Expanding the rarer of the exposure and its complement keeps a small chance accurate.
         mean = counts.weights @ self._rate
         self._flipped = {a: counts.need(a) <= mean for a in set(counts.views)}
@@ -70,36 +67,6 @@ class FewCoins:
                     on *= np.sqrt(p * (1 - p))
                 found[self._starts[units, None] + np.arange(2**size)] = f.T
         return found
-
-    def alone(self, arm: int) -> tuple[Array, Array]:
-        """Each unit's two chances, and the covariance of its exposure with its standard count."""
-        counts, f, starts = self._counts, self._coefficients[arm], self._starts[:-1]
-        p, unit = self._rate[counts.weights.indices], ragged_index(counts.degree)[0]
-        spread = counts.weights.data * np.sqrt(p * (1 - p))
-        covariance = np.bincount(unit, f[starts[unit] + self._bits.data] * spread, len(counts))
-        covariance = divide(np.abs(covariance), self._deviation)
-        # A count of many coins is taken to be normal, and any threshold tells that.
-        normal = (2 * np.pi) ** -0.5
-        return np.where(self._many, 0.5, self._chances(arm)), np.where(
-            self._many, normal, covariance
-        )
-
-    def _chances(self, arm: int) -> Array:
-        rare = self._coefficients[arm][self._starts[:-1]]
-        return np.where(self._flipped[arm], [rare, 1 - rare], [1 - rare, rare])
-
-    def stand_in(self, pairs: Pairs, arms: tuple[int, ...], overlap: Array) -> StandIn:
-        """These coins in place of the design; a flat table where a unit counts too many."""
-        units = np.array([pairs.first, pairs.second])
-        few = ~self._many[units].any(axis=0)
-        alone = np.array([self._chances(a).take(i, axis=1) for i, a in zip(units, arms)])
-        if few.all():
-            return StandIn(self.joint(pairs, arms), alone, self._deviation[units], overlap)
-        table = np.empty((2, 2, len(pairs)))
-        table[:, :, few] = self.joint(pairs[few], arms)
-        table[:, :, ~few] = flat_tables(self._whole, pairs[~few], arms, overlap[~few])
-        alone = np.where(few, alone, margins(table))
-        return StandIn(table, alone, self._deviation[units] * few, overlap * few)
 
     def joint(self, pairs: Pairs, arms: tuple[int, ...]) -> Array:
         """The two exposures' table, given the own treatments of these arms.

@@ -13,11 +13,15 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from ..._arrays import Array, Sparse, divide, entries_at, positions
+from ..._arrays import Array, Sparse, divide, entries_at, membership, positions
 from ..._designs.pools import BY_RATE, Pools
 from ..products import row_products, sparse_products
 from .near import Pairs
 from .reading import Counts
+
+_FAINT = 0.02
+_SMALL_POOL = 8
+"""Pools up to this size tie few pairs, so that their second order does not add up."""
 
 
 def has_steady_pools(pools: Pools) -> bool:
@@ -34,15 +38,17 @@ class Pooled:
     """The pooled part of four covariances, without its minus sign.
 
     They are those of the two counts; of the first's count and the second's own treatment; of the
-    reverse; and of the two own treatments.
+    reverse; and of the two own treatments. `squares` is the mean square that the counts'
+    correlation would have if one's members were shuffled within the pools of a fixed count.
     """
 
     counts: Array
     forward: Array
     backward: Array
     owns: Array
+    squares: Array
 
-    def __getitem__(self, index: slice) -> Pooled:
+    def __getitem__(self, index: Array | slice) -> Pooled:
         return Pooled(*(getattr(self, field.name)[index] for field in fields(self)))
 
 
@@ -87,7 +93,57 @@ class Moments:
             entries_at(scaled, first, pool[second]),
             entries_at(scaled, second, pool[first]),
             self.own_kappa[first] * (pool[first] == pool[second]),
+            row_products(self._shares, self._shares, first, second),
         )
+
+    def _power_sums(self, power: int) -> Sparse:
+        """Units by pools: the sums of this power of the weights, for standardised members."""
+        counts, pools = self.counts, self.counts.pools
+        spread = np.sqrt(counts.rate * (1 - counts.rate))
+        return counts.weights.power(power) @ membership(pools.pool, len(pools.size), spread**power)
+
+    @cached_property
+    def _centred(self) -> tuple[Sparse, Sparse]:
+        """The same for squares and cubes, once a fixed count has taken out a pool's mean weight."""
+        one, two, three = map(self._power_sums, (1, 2, 3))
+        mean = one @ sp.diags_array((self.kappa > 0) / self.counts.pools.size.clip(1))
+        return two - mean * one, three - 3 * mean * two + 2 * mean * mean * one
+
+    @cached_property
+    def _shares(self) -> Sparse:
+        """Each fixed pool's share in a count's variance, over the root of its size less 1."""
+        squares, size = self._centred[0], self.counts.pools.size
+        by_unit = divide(np.ones(len(self.counts)), squares.sum(axis=1))
+        by_pool = np.sqrt(divide(self.kappa > 0, size - 1))
+        return sp.diags_array(by_unit) @ squares @ sp.diags_array(by_pool)
+
+    @cached_property
+    def second_order(self) -> Sparse:
+        """Rows whose product is the squared correlation of two counts with no member in common.
+
+        Products of a member with itself are left out. There is a column for each pool, and one for
+        all pairs of pools, in the proportions that are usual among the units. Faint ones go.
+        """
+        p, large = self.counts.pools.pool_rate, self.counts.pools.size > _SMALL_POOL
+        root = sp.diags_array(np.sqrt(divide(self.kappa * large, p * (1 - p))))
+        inverse = sp.diags_array(divide(np.ones(len(self.counts)), self.deviation))
+        stakes = inverse @ self._power_sums(1) @ root
+        within = stakes.power(2) - inverse @ inverse @ self._power_sums(2) @ root @ root
+        usual = divide(total := stakes.sum(axis=0), np.sqrt(total @ total))
+        across = (stakes @ usual) ** 2 - stakes.power(2) @ usual**2
+        both = sp.hstack([within, sp.csr_array(across[:, None])], format="csr")
+        return both[:, np.unique(both.indices[both.data > _FAINT])]
+
+    @cached_property
+    def skew(self) -> Array:
+        """The sum of the cubes of each count's centred weights, if their squares sum to 1."""
+        squares, cubes = (part.sum(axis=1) for part in self._centred)
+        return divide(cubes, np.abs(squares) ** 1.5 * (self.deviation > 0))
+
+    @cached_property
+    def coin_skew(self) -> Array:
+        """The same without centring, as for independent coins."""
+        return divide(self._power_sums(3).sum(axis=1), self._power_sums(2).sum(axis=1) ** 1.5)
 
     def direct(self, pairs: Pairs) -> Array:
         """The part of the counts' covariance that comes from common members."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
@@ -42,6 +42,19 @@ class Pairs:
 
     def __getitem__(self, index: Array | slice) -> Pairs:
         return Pairs(*(getattr(self, field.name)[index] for field in fields(self)))
+
+    def weighed(self, counts: Counts) -> Pairs:
+        """With each unit's weight on the other's own member, where it has one, from `counts`."""
+        if counts.unweighted:
+            return self
+        forward, backward = (
+            entries_at(counts.weights, i, np.where(counted, counts.own[j], -1))
+            for i, j, counted in (
+                (self.first, self.second, self.forward),
+                (self.second, self.first, self.backward),
+            )
+        )
+        return replace(self, forward=forward, backward=backward)
 
     def needs(self, counts: Counts, arms: tuple[int, ...]) -> tuple[Array, Array]:
         """By side, what the other members must add up to, given the own treatments of these arms.
@@ -113,10 +126,6 @@ class Near:
 
     def pairs(self, index: Array | slice = slice(None)) -> Pairs:
         """Some of the pairs, decoded."""
-        counts, first, second = self._counts, self.first[index], self.second[index]
         owns, shared = np.divmod(self._code[index], self._base)
-        forward, backward = owns & 1, owns >> 1
-        if not counts.unweighted:
-            forward = entries_at(counts.weights, first, np.where(forward, counts.own[second], -1))
-            backward = entries_at(counts.weights, second, np.where(backward, counts.own[first], -1))
-        return Pairs(first, second, shared, forward, backward)
+        found = Pairs(self.first[index], self.second[index], shared, owns & 1, owns >> 1)
+        return found.weighed(self._counts)

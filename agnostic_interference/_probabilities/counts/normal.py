@@ -1,6 +1,6 @@
 """Approximate pair tables (ours). Each unit's own probabilities stay exact.
 
-A near pair starts from its exact table under a stand-in design of independent coins. The real
+A near pair starts from its table under a stand-in design of independent coins. The real
 design gives the two counts other means, variances and another correlation, all known exactly. The
 table is moved by what that change would do to normal counts: its margins on the probit scale, and
 its association on the scale of the log odds ratio. Discreteness and impossible cells come from
@@ -9,29 +9,38 @@ is wanted after all.
 
 Any other pair is weakly dependent, through the pools alone. Replacing each unit's event by its
 regression on the count and the own treatment gives their covariance to first order, as a
-background with one column for each pool.
+background with one column for each pool. Large neighbourhoods add a few for the second order.
+
+A variance adds up to N^2 of these terms, with both signs, so a small error that is common to many
+pairs can swamp it. Every pair, near or not, therefore has the same first-order term. Where members
+have weights, the "count" here is the exposure's regression on them: see `weighted`.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.special import ndtr, ndtri, owens_t
+from scipy.special import ndtr
 
 from ..._arrays import Array, Sparse, chunks, divide, membership
+from ..background import Background
 from ..count_laws import FLOOR
-from ..products import products_above
+from ..products import products_above, row_products
 from ..tables import ARMS, MARGIN
+from .anchors import Anchored
+from .binomial import EqualCoins
+from .copula import CURVED, LEAST_SHARE, density, in_steps, log_odds, odds_of, probit, with_odds
 from .moments import Moments, Pooled
 from .near import Pairs
 from .stand_in import Coins, StandIn, margins
+from .weighted import WeightedCoins
 
 STRONG = 0.15
 """Pairs whose correlation through the pools may be above this get a table of their own."""
 _FAINT = 0.1
-_LEAST_SHARE = 0.02
 _CHUNK = 2**14
 
 
@@ -86,17 +95,25 @@ class _Gaussian:
 
 
 class Normal:
-    """The approximation, given each unit's exact `chances[view]` of exposure 0 and 1."""
+    """The approximation. Units with at `most` so many weighted coins start from exact tables."""
 
-    def __init__(self, moments: Moments, coins: Coins, chances: dict[int, Array]) -> None:
-        self._moments, self._counts, self._coins = moments, moments.counts, coins
+    def __init__(self, anchored: Anchored, most: int) -> None:
+        counts, chances = anchored.counts, anchored.chances
+        coins: Coins
+        if counts.unweighted and not anchored.summed.any():
+            coins, self.moments = EqualCoins(counts), Moments(counts)
+        else:
+            coins = WeightedCoins(counts, most, anchored.mass.sum(axis=0))
+            self.moments = Moments(coins.linear)
+        moments = self.moments
+        self._anchored, self._counts, self._coins = anchored, moments.counts, coins
         self._chances = chances
-        self._probit = {arm: _probit(chance) for arm, chance in chances.items()}
+        self._probit = {arm: probit(chance) for arm, chance in chances.items()}
         # A count that moves in steps decides its exposure more sharply than a normal one would.
         self._sharpness = {}
         for arm in chances:
             alone, covariance = coins.alone(arm)
-            self._sharpness[arm] = np.clip(covariance / _density(_probit(alone)), 0.5, 4)
+            self._sharpness[arm] = np.clip(covariance / density(probit(alone)), 0.5, 4)
         self._inverse = divide(np.ones(len(self._counts)), moments.deviation)
         self._own_inverse = divide(np.ones(len(self._counts)), np.sqrt(moments.own_variance))
 
@@ -108,24 +125,46 @@ class Normal:
         And by pair, the least share of the stand-in's chance that a cell has kept, beyond what the
         units' own chances explain. Where that is small the cell may well be impossible.
         """
-        root = np.sqrt(self._moments.direct_variance)
+        anchored, units = self._anchored, (pairs.first, pairs.second)
+        if not anchored.summed.any():
+            return self._given_owns(pairs, arms, direct, pooled)
+        table, kept = np.zeros((2, 2, len(pairs))), np.ones(len(pairs))
+        for views in self._counts.view_pairs:
+            first, second = (anchored.mass[a, v, i] > 0 for a, v, i in zip(arms, views, units))
+            mass = self.moments.own_chance(*units, views) * first * second
+            if len(k := np.flatnonzero(mass)):
+                part, share = self._given_owns(pairs[k], views, direct[k], pooled[k])
+                table[:, :, k] += mass[k] * part
+                kept[k] = np.minimum(kept[k], share)
+        table = divide(table, table.sum(axis=(0, 1)))
+        # With the other's anchor summed out, a unit must have its own exact chances again.
+        exact = [anchored.exposure(a).take(i, axis=1) for a, i in zip(arms, units)]
+        chances = np.where(anchored.summed[np.array(units[::-1])][:, None], exact, margins(table))
+        return np.maximum(with_odds(chances, odds_of(table)), FLOOR) * (table > 0), kept
+
+    def _given_owns(
+        self, pairs: Pairs, arms: tuple[int, ...], direct: Array, pooled: Pooled
+    ) -> tuple[Array, Array]:
+        if isinstance(self._coins, WeightedCoins) and not self.moments.kappa.any():
+            return self._coins.joint(pairs, arms)  # the coins are the design
+        root = np.sqrt(self.moments.direct_variance)
         overlap = divide(direct, root[pairs.first] * root[pairs.second])
         start, table = self._coins.stand_in(pairs, arms, overlap), np.empty((2, 2, len(pairs)))
-        kept = np.empty(len(pairs))
+        kept, pairs = np.empty(len(pairs)), pairs.weighed(self._counts)
         for k in chunks(len(pairs), _CHUNK):
             table[:, :, k] = self._moved(pairs[k], arms, direct[k], pooled[k], start[k])
             sides = zip((pairs.first[k], pairs.second[k]), arms, start.alone[..., k])
             u, v = (divide(self._chances[a].take(i, axis=1), alone) for i, a, alone in sides)
             before = start.table[..., k] * u[:, None] * v
             kept[k] = (divide(table[:, :, k], before) + (before == 0)).min(axis=(0, 1))
-        return table, kept
+        return table, np.minimum(kept, start.kept)
 
     def _moved(
         self, pairs: Pairs, arms: tuple[int, ...], direct: Array, pooled: Pooled, start: StandIn
     ) -> Array:
-        counts, moments, units = self._counts, self._moments, np.array([pairs.first, pairs.second])
+        counts, moments, units = self._counts, self.moments, np.array([pairs.first, pairs.second])
         value = np.array([counts.own_value[i, a] for i, a in zip(units, arms)])
-        probit, sharp = (
+        exact, sharp = (
             np.array([by_arm[a][i] for i, a in zip(units, arms)])
             for by_arm in (self._probit, self._sharpness)
         )
@@ -155,98 +194,80 @@ class Normal:
         )
 
         sums = margins(start.table)
-        before = _probit(sums.swapaxes(0, 1))
-        after = before + (probit + sharp * real.mean) / real.scale
-        after -= (_probit(start.alone.swapaxes(0, 1)) + sharp * coins.mean) / coins.scale
+        before = probit(sums.swapaxes(0, 1))
+        after = before + (exact + sharp * real.mean) / real.scale
+        after -= (probit(start.alone.swapaxes(0, 1)) + sharp * coins.mean) / coins.scale
         tail = ndtr(-np.abs(after))
         chances = np.where(after > 0, [tail, 1 - tail], [1 - tail, tail]).swapaxes(0, 1)
         chances = np.where(sums.min(axis=1, keepdims=True) > 0, chances, sums)
 
-        lattice = np.minimum(sharp[0] * sharp[1], 1.5) - 1
-        log = np.log(np.maximum(start.table, 1e-300))
-        odds = log[0, 0] + log[1, 1] - log[0, 1] - log[1, 0]
-        (strong,) = np.nonzero(np.abs([real.correlation, coins.correlation]).max(axis=0) > 0.2)
-        for sign, z, r in ((1, after, real.correlation), (-1, before, coins.correlation)):
-            odds += sign * _normal_log_odds(z, r + lattice * r * (1 - r * r), strong)
-        table = _with_odds(chances, odds)
-        # The estimators divide by a cell, so one that can occur must not come out near 0.
+        r = in_steps(real.correlation, after, sharp, moments.skew[units], pooled.squares)
+        start_r = in_steps(coins.correlation, before, sharp, moments.coin_skew[units])
+        (curved,) = np.nonzero(np.maximum(np.abs(r), np.abs(start_r)) > CURVED)
+        beyond = odds_of(start.table) - log_odds(before, start_r, curved)
+        # What the stand-in has beyond normal counts is of second order in its correlation. So it
+        # fades where fixed counts take that correlation away, unless it is an impossible cell.
+        fades = (np.abs(r) < np.abs(start_r)) & (start.table.min(axis=(0, 1)) > 0)
+        odds = log_odds(after, r, curved) + beyond * np.where(fades, divide(r, start_r) ** 2, 1)
+        table = with_odds(chances, odds)
         ratio = divide(chances, sums)
-        least = np.maximum(_LEAST_SHARE * start.table * ratio[0][:, None] * ratio[1], FLOOR)
+        least = np.maximum(LEAST_SHARE * start.table * ratio[0][:, None] * ratio[1], FLOOR)
         return np.maximum(table, least) * (start.table > 0)
 
-    def _slopes(self) -> tuple[Array, Array]:
-        """By event and unit: the event over its probability, regressed on the count and on the own
-        treatment. The events are the two arms with the observed T, and that T alone.
+    @cached_property
+    def _slopes(self) -> Array:
+        """By event and unit: the event over its probability, regressed on the count, on the own
+        treatment, and on the standard count's square over root 2. The events are the two arms with
+        the observed T, and that T alone.
         """
-        counts, moments = self._counts, self._moments
-        on_count, on_own = np.zeros((2, MARGIN + 1, len(counts)))
-        for arm, view, e in zip(ARMS, counts.views, counts.rule.reached):
-            covariance = (2 * e - 1) * self._sharpness[view] * _density(self._probit[view])
-            on_count[arm] = divide(covariance, self._chances[view][e]) * self._inverse
-            on_own[arm] = divide(counts.own_value[:, arm] - counts.own_rate, moments.own_variance)
-        on_own[MARGIN] = on_own[0] * counts.rule.pinned
-        return on_count, on_own - moments.drift * on_count
+        counts, moments = self._counts, self.moments
+        on_count, on_own, on_square = np.zeros((3, MARGIN + 1, len(counts)))
+        for arm, e in zip(ARMS, counts.rule.reached):
+            chance = self._anchored.exposure(arm)[e]
+            for view, chances in self._chances.items():
+                mass, z = self._anchored.mass[arm, view], self._probit[view]
+                covariance = (2 * e - 1) * self._sharpness[view] * density(z) * chances.all(axis=0)
+                own = divide(counts.own_value[:, view] - counts.own_rate, moments.own_variance)
+                slope = divide(mass * covariance, chance)
+                on_count[arm] += slope * self._inverse
+                on_square[arm] -= slope * np.clip(z, -4, 4) / np.sqrt(2)
+                on_own[arm] += divide(mass * chances[e], chance) * own
+                on_own[MARGIN] += mass * own * (counts.rule.pinned and arm == 0)
+        return np.array([on_count, on_own - moments.drift * on_count, on_square])
 
-    def loadings(self) -> list[Sparse]:
-        """For each event, units by pools. Minus their products is what the pools add to G."""
-        counts, root = self._counts, np.sqrt(self._moments.kappa)
+    def background(self, lead: Array, pairs: Pairs, pooled: Pooled) -> Background:
+        """The background, where the tables are those of the `lead` units alone and of the pairs."""
+        counts, moments, squares = self._counts, self.moments, self.moments.second_order
+        listed = np.zeros((MARGIN + counts.rule.pinned,) * 2 + (len(lead) + len(pairs),))
+        self._first_order(lead, lead, moments.pooled(lead, lead), listed[:, :, : len(lead)])
+        self._first_order(pairs.first, pairs.second, pooled, listed[:, :, len(lead) :])
+        root = np.sqrt(moments.kappa)
         own, used = membership(counts.own_pool, len(root)), np.flatnonzero(root)
-        return [
+        on_count, on_own, on_square = self._slopes
+        loadings = tuple(
             (_scaled(counts.by_pool, a, root) + _scaled(own, b, root))[:, used]
-            for a, b in zip(*self._slopes())
-        ]
+            for a, b in zip(on_count, on_own)
+        )
+        first = Background(loadings, -np.ones(len(used)), listed=np.moveaxis(listed, 2, 0))
+        if not squares.shape[1]:
+            return first
+        i, j = np.append(lead, pairs.first), np.append(lead, pairs.second)
+        at_pairs = row_products(squares, squares, i, j)
 
-    def background_at(self, first: Array, second: Array, pooled: Pooled, out: Array) -> None:
-        """Fill ``out[A, B, pair]`` with what the loadings give for these pairs."""
-        on_count, on_own = (slope[: len(out)] for slope in self._slopes())
+        def second_order(slopes: Array, events: int) -> Background:
+            at = slopes[:events].take(i, 1)[:, None] * (slopes[:events].take(j, 1) * at_pairs)
+            loadings = tuple(sp.diags_array(slope) @ squares for slope in slopes)
+            return Background(loadings, np.ones(squares.shape[1]), listed=np.moveaxis(at, 2, 0))
+
+        second = second_order(on_square, len(listed))
+        square = second_order((on_count[:MARGIN] * moments.deviation) ** 2, MARGIN)
+        return replace(first.plus(second), square=square)
+
+    def _first_order(self, first: Array, second: Array, pooled: Pooled, out: Array) -> None:
+        """Fill ``out[A, B, pair]`` with what the first-order loadings give for these pairs."""
+        on_count, on_own, _ = self._slopes[:, : len(out)]
         for k in chunks(len(first), _CHUNK):
-            a, b, p = on_count.take(second[k], 1), on_own.take(second[k], 1), pooled[k]
-            out[:, :, k] = -on_count.take(first[k], 1)[:, None] * (a * p.counts + b * p.forward)
-            out[:, :, k] -= on_own.take(first[k], 1)[:, None] * (a * p.backward + b * p.owns)
-
-
-def _density(z: Array) -> Array:
-    return np.exp(-z * z / 2) / np.sqrt(2 * np.pi)
-
-
-def _probit(chances: Array) -> Array:
-    """The normal quantile of ``chances[1]``, worked out from the smaller of the two."""
-    z = ndtri(np.maximum(np.minimum(chances[0], chances[1]), FLOOR))
-    return np.where(chances[1] > chances[0], -z, z)
-
-
-def _normal_log_odds(z: Array, r: Array, strong: Array) -> Array:
-    """The log odds ratio of two standard normals with correlation r lying below z[0] and z[1].
-
-    It is nearly linear in a small r. The `strong` pairs get Owen's formula for the bivariate law.
-    """
-    z = np.clip(z, -4, 4)
-    z[np.abs(z) < 1e-6] = 1e-6
-    u = ndtr(z)
-    slope = _density(z) / (u * (1 - u))
-    odds = r * slope[0] * slope[1]
-    z, (u, v), r = z.take(strong, 1), u.take(strong, 1), np.clip(r[strong], -1 + 1e-9, 1 - 1e-9)
-    t = owens_t(z, (z[::-1] - r * z) / (z * np.sqrt(1 - r * r)))
-    both = (u + v - (z[0] * z[1] < 0)) / 2 - t[0] - t[1]
-    cells = np.maximum([both, 1 - u - v + both, u - both, v - both], 1e-13)
-    odds[strong] = np.log(cells[0] * cells[1] / (cells[2] * cells[3]))
-    return odds
-
-
-def _with_odds(chances: Array, log_odds: Array) -> Array:
-    """The 2 by 2 tables with these margins, ``[side, e, pair]``, and these odds ratios.
-
-    With margins u, v and ratio t, the cell x solves x (1 - u - v + x) = t (u - x)(v - x). It is
-    solved for the two smaller margins, in the form of the root that subtracts nothing.
-    """
-    flip = chances[:, 1] > chances[:, 0]
-    u, v = chances.min(axis=1)
-    t = np.exp(np.clip(np.where(flip[0] == flip[1], log_odds, -log_odds), -250, 250))
-    middle = 1 - u - v + t * (u + v)
-    root = np.sqrt(
-        np.maximum((1 - u - v) ** 2 + 2 * t * (u * (1 - u) + v * (1 - v)) + (t * (u - v)) ** 2, 0)
-    )
-    x = divide(2 * t * u * v, middle + root)
-    table = np.array([[1 - u - v + x, v - x], [u - x, x]])
-    table = np.where(flip[0], table[::-1], table)
-    return np.where(flip[1], table[:, ::-1], table)
+            i, j, p = first[k], second[k], pooled[k]
+            a, b = on_count.take(j, 1), on_own.take(j, 1)
+            out[:, :, k] = -on_count.take(i, 1)[:, None] * (a * p.counts + b * p.forward)
+            out[:, :, k] -= on_own.take(i, 1)[:, None] * (a * p.backward + b * p.owns)

@@ -70,6 +70,8 @@ class Counts:
 
     Attributes
     ----------
+    rows
+        The units' rows in the data.
     weights
         Units by members: how many of the unit's neighbours follow that member. The unit's own
         member is kept out of this, in `own_weight`.
@@ -81,6 +83,7 @@ class Counts:
 
     rule: Rule
     pools: Pools
+    rows: Array
     weights: Sparse
     threshold: Array
     own: Array
@@ -112,7 +115,7 @@ class Counts:
         if own_weight.any():
             weights = weights - membership(own, size, own_weight)
         weights.sum_duplicates()
-        return cls(rule, pools, weights, threshold, own, own_weight, rate, value)
+        return cls(rule, pools, rows, weights, threshold, own, own_weight, rate, value)
 
     def __len__(self) -> int:
         return len(self.own)
@@ -121,7 +124,7 @@ class Counts:
         """Some of the units, in increasing order."""
         if len(units) == len(self):
             return self
-        columns = ("weights", "threshold", "own", "own_weight", "own_rate", "own_value")
+        columns = ("rows", "weights", "threshold", "own", "own_weight", "own_rate", "own_value")
         return replace(self, **{name: getattr(self, name)[units] for name in columns})
 
     def profiles(self) -> Array:

@@ -7,9 +7,8 @@ from typing import Protocol
 
 import numpy as np
 
-from ..._arrays import Array, batches
+from ..._arrays import Array
 from .near import Pairs
-from .reading import Counts
 
 
 @dataclass(frozen=True)
@@ -26,12 +25,15 @@ class StandIn:
         By side, the standard deviation of the count.
     correlation
         That of the two counts.
+    kept
+        1 if the table is exact. Else the least share of its chance that a cell has kept.
     """
 
     table: Array
     alone: Array
     deviation: Array
     correlation: Array
+    kept: Array
 
     def __getitem__(self, index: slice) -> StandIn:
         return StandIn(*(getattr(self, field.name)[..., index] for field in fields(self)))
@@ -50,19 +52,3 @@ class Coins(Protocol):
 def margins(table: Array) -> Array:
     """``[side, e, pair]`` from ``[e, f, pair]``."""
     return np.array([table[:, 0] + table[:, 1], table[0] + table[1]])
-
-
-def flat_tables(counts: Counts, pairs: Pairs, arms: tuple[int, ...], overlap: Array) -> Array:
-    """Equal chances for the cells that the ranges of the counts and of their difference allow."""
-    weights, i, j = counts.weights, pairs.first, pairs.second
-    total = weights.sum(axis=1)[np.array([i, j])] - [pairs.forward, pairs.backward]
-    need = pairs.needs(counts, arms)[0]
-    first, second = np.array([need > 0, need <= total]).swapaxes(0, 1)
-    table = (first[:, None] & second).astype(float)
-    # One count can lead the other by its total less the weight that they have in common.
-    (close,) = np.nonzero(overlap > 0.5)
-    for here in (close[chunk] for chunk in batches(counts.degree[i[close]], 1e6)):
-        lead = total[:, here] - weights[i[here]].minimum(weights[j[here]]).sum(axis=1)
-        table[1, 0, here] *= lead[0] > need[0, here] - need[1, here]
-        table[0, 1, here] *= lead[1] > need[1, here] - need[0, here]
-    return table / table.sum(axis=(0, 1))

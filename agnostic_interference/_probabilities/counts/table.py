@@ -4,30 +4,34 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from itertools import product
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..._arrays import Array, divide, firsts, positions
 from ..._limits import current_limits
-from ..background import Background
 from ..count_laws import FLOOR
 from ..pairs import check_tables
 from ..tables import ARMS, MARGIN, Layer, PairTable, Propensities
+from .anchors import Anchored
 from .binomial import EqualCoins, exposure_chances
 from .fourier import FewCoins, most_coins
 from .moments import Moments
 from .near import Near, Pairs
 from .reading import Counts
-from .stand_in import Coins
+
+if TYPE_CHECKING:
+    from .normal import Normal
 
 QUICK_FOURIER = 2e8
 """Up to this many steps, about a second, a few weighted coins are worked out exactly."""
 APPROXIMATION = (
     "Pair probabilities are approximate, as exact ones would be slow: overlapping neighbourhoods "
     "have a normal correction to independent coins, and the other pairs a first-order term for "
-    'fixed counts. Propensities are exact. moments="exact" avoids this.'
+    "fixed counts. Propensities are exact, and the variance was checked against redraws of the "
+    'design. moments="exact" avoids this.'
 )
 DOUBTFUL = 0.5
 """A pair with a cell that keeps less than this share of its stand-in's chance is done exactly."""
@@ -79,34 +83,32 @@ class CountTable:
 
     def quickest(self, exact_tables: ExactTables, *, exact: bool) -> PairTable | None:
         """An exact table if one is quick, else an approximate one; None if that will not do."""
-        from .normal import is_coarse, tied_pairs  # scipy.special is slow to import
+        from .normal import Normal, is_coarse, tied_pairs  # scipy.special is slow to import
 
         counts, moments = self._counts, self._moments
         independent = not moments.kappa.any()
         if not independent and (exact or is_coarse(moments)):
             return None
-        near = Near(
-            counts,
-            None if independent else partial(tied_pairs, moments),
+        near_pairs = partial(
+            Near,
+            tied=None if independent else cache(partial(tied_pairs, moments)),
             table_each=self._varied or not moments.same_members,
         )
+        near = near_pairs(counts)
         steps, quick = current_limits()["operations"], QUICK_FOURIER + 100 * len(near)
         most = most_coins(counts, near, steps if exact else min(steps, quick))
         if independent and most >= counts.degree.max():
             return self.few_coins(near)
         if exact:
             return None
-        coins: Coins = (
-            EqualCoins(counts) if counts.unweighted else FewCoins(counts, counts.rate, most)
-        )
-        return self._approximate(near, coins, exact_tables)
+        anchored = Anchored.of(counts, {view: self._chances(view) for view in set(counts.views)})
+        if anchored.summed.any():
+            near = near_pairs(anchored.counts)
+        return self._approximate(near, Normal(anchored, most), exact_tables)
 
-    def _approximate(self, near: Near, coins: Coins, exact_tables: ExactTables) -> PairTable:
-        from .normal import Normal
-
-        counts, moments, lead = self._counts, self._moments, firsts(self._kind)
-        pairs, shape = self._shapes(near, alike=moments.same_members)
-        normal = Normal(moments, coins, {view: self._chances(view) for view in set(counts.views)})
+    def _approximate(self, near: Near, normal: Normal, exact_tables: ExactTables) -> PairTable:
+        moments, lead = normal.moments, firsts(self._kind)
+        pairs, shape = self._shapes(near, alike=self._moments.same_members)
         direct, pooled = moments.direct(pairs), moments.pooled(pairs.first, pairs.second)
         kept = np.ones(len(pairs))
 
@@ -123,14 +125,7 @@ class CountTable:
         table.cells[mended], table.ratio[mended] = cells, ratio
         background = None
         if moments.kappa.any():
-            events = MARGIN + counts.rule.pinned
-            listed = np.zeros((events, events, len(table.cells)))
-            itself, others = listed[:, :, : len(lead)], listed[:, :, len(lead) :]
-            normal.background_at(lead, lead, moments.pooled(lead, lead), itself)
-            normal.background_at(pairs.first, pairs.second, pooled, others)
-            loadings = tuple(part[self._profile] for part in normal.loadings())
-            signs = -np.ones(loadings[0].shape[1])
-            background = Background(loadings, signs, listed=np.moveaxis(listed, 2, 0))
+            background = normal.background(lead, pairs, pooled).take(self._profile)
         return replace(table, background=background, approximation=APPROXIMATION)
 
     def _chances(self, view: int) -> Array:
