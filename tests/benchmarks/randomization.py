@@ -1,6 +1,6 @@
 """The randomization test. Run ``python -m tests.benchmarks.randomization PART [--seed N]``.
 
-PART is power, saturation, size, repeats, rsby or time. The first needs ``pip install statspai``,
+PART is power, saturation, size, rsby or time. The first needs ``pip install statspai``,
 and rsby the path of that experiment's households.csv as ``--data``.
 """
 
@@ -9,7 +9,6 @@ import time
 import tracemalloc
 import warnings
 from collections import defaultdict
-from itertools import product
 from unittest.mock import patch
 
 import numpy as np
@@ -109,32 +108,6 @@ def size(seed, reps=400):
     return rows
 
 
-def repeats(seed, reps=100):
-    """One pick against ten, with and without a spillover. Own treatment has an uneven effect."""
-    homes = pd.DataFrame({"g": np.arange(400) // 2})
-    villages = pd.DataFrame({"g": np.arange(720) // 12})
-    two_stage = ai.TwoStage("g", "s", {0.4: 0.5, 0.8: 0.5}, "bernoulli")
-    settings = [
-        ("Y ~ exposure(group(g)) | X == 0", homes, ai.Complete(share=0.5), 0.5),
-        ("Y ~ saturation(at_least=0.8) | X == 1", villages, two_stage, 0.35),
-    ]
-    rows = []
-    for (formula, data, design, size), spills in product(settings, (False, True)):
-        found = []
-        for rep in range(reps):
-            rng = np.random.default_rng([seed, rep])
-            drawn = pd.DataFrame(design.draw(data, seed=rng)).rename(columns={"treated": "X"})
-            drawn = data.join(drawn)
-            mates = drawn.groupby("g").X.transform("sum") - drawn.X
-            exposed = drawn.s > 0.5 if "s" in drawn else mates
-            own = rng.normal(size=len(data)) + drawn.X * rng.uniform(0, 1, len(data))
-            ours = model(formula, drawn.assign(Y=own + spills * size * exposed), design)
-            found.append([tested(ours, rep, 199, times).pvalue for times in (1, 10)])
-        one, ten = map(rate, np.transpose(found))
-        rows.append({"formula": formula, "spillover": spills, "1 pick": one, "10 picks": ten})
-    return rows
-
-
 def rsby(path, seeds=30):
     """The range of the p-value over seeds, with permuted shares and 1,999 draws."""
     design = ai.TwoStage("village", "saturation", within="bernoulli")
@@ -183,7 +156,7 @@ def timing(seed):
 
 if __name__ == "__main__":
     parts = {"power": power, "saturation": saturation, "size": size, "time": timing}
-    parts |= {"repeats": repeats, "rsby": lambda _: rsby(arguments.data)}
+    parts["rsby"] = lambda _: rsby(arguments.data)
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=parts)
     parser.add_argument("--seed", type=int, default=2)
