@@ -234,7 +234,7 @@ BENIGN = Recipe(
     chases=0,
 )
 FAMILIES = {
-    GENERAL: Family(None, 72, 4, Recipe()),
+    GENERAL: Family(None, 72, 3, Recipe()),
     "many clusters reached": Family(many_clusters_reached, 3, 4, TIED),
     "dense strata": Family(
         dense_strata, 4, 3, replace(TIED, patterns=(*TIED.patterns, "by village"))

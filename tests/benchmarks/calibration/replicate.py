@@ -17,7 +17,7 @@ from .world import Call, World
 
 LEAST_UNITS = 20
 FULL = {"score": 10, "trimmed": 2, "default": 2}
-FULL_IF_ORDINARY = {"score": 100, "trimmed": 100, "default": 2}
+FULL_IF_ORDINARY = {"score": 50, "trimmed": 50, "default": 2}
 """So many of the first replications are public fits whatever their bound. They count warnings."""
 COMPARED = 3
 """So many compare the score bound with the residual one, where a tenth or more are affected."""

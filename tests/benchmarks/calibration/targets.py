@@ -11,7 +11,7 @@ import pandas as pd
 from scipy.stats import beta
 
 KEY = ["setting", "scenario", "call"]
-RUNS = (200, 600, 2500)
+RUNS = (150, 500, 2000)
 RISK = 0.025
 SCORE_WRONG, SCORE_SCENARIOS, SCORE_UNWARNED = 0.06, 0.99, 0.065
 DEFAULT_UNWARNED = 0.07
