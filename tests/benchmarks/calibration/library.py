@@ -4,7 +4,7 @@ Probabilities are kept from one assignment to the next, and a fit whose bound is
 is stopped as soon as that is known. No warning is worked out here: those come from public fits.
 """
 
-from contextlib import nullcontext
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from functools import cached_property
 from unittest.mock import patch
@@ -27,15 +27,21 @@ from agnostic_interference._probabilities import exact
 from agnostic_interference._results import fitting
 from agnostic_interference._variables.covariates import Covariates
 from agnostic_interference._variables.outcomes import Outcome
+from tests.support.approximate import forced_approximation
 
 ALPHA = 0.05
 SOLVER = ai.Solver("highs", time_limit=2)
 REFUSALS = (ai.NotEstimableError, ai.SimulationError)
 
 
+@contextmanager
 def impatient(active=True):
-    """Have a moderate experiment take the approximate pair tables, as a large one would."""
-    return patch.multiple(exact, PATIENCE=0, PATIENCE_PER_UNIT=0) if active else nullcontext()
+    """Treat a moderate experiment as one too large for exact pair tables, even as a last resort."""
+    with ExitStack() as stack:
+        if active:
+            stack.enter_context(forced_approximation())
+            stack.enter_context(patch.object(exact, "LONG_PATIENCE", 0))
+        yield
 
 
 class KeptProbabilities(Probabilities):
