@@ -29,9 +29,10 @@ REDRAWS = 499
 """The data must lie beyond this many redraws for each test made: a chance of 1 in 500 a side."""
 
 _FEW, _SOME = 14, 30
-_LIKELY, _POSSIBLE, _PLAIN = 2.0, 2.5, 8.0
+_LIKELY, _POSSIBLE, _PLAIN = 2.0, 2.75, 8.0
 """In standard deviations. Data within the first is cleared after a few redraws, and within the
-second after some. Where redraws are costly or run out, some are enough for data past the third."""
+second after some: a normal value would need about 2.9 to outrank them all. Where redraws are
+costly or run out, some are enough for data past the third."""
 _COSTLY_CELLS, _BATCH_CELLS = 2e6, 2e6
 _DRAWS_FOR_RATES = 32
 
