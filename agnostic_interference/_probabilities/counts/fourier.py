@@ -8,6 +8,7 @@ averages to 0, so E[f g] is the sum of f_S g_S over the subsets of the coins tha
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
@@ -82,10 +83,13 @@ class FewCoins:
         table = self._table(pairs, arms, masks)
         (doubtful,) = np.nonzero(table.min(axis=(0, 1)) < _ROUNDING)
         if len(doubtful) and (self._rate[self._bits.indices] != 0.5).any():
-            fair = FewCoins(self._counts, np.full(len(self._rate), 0.5))
-            possible = fair._table(pairs[doubtful], arms, masks[:, doubtful]) > 0
+            possible = self._fair._table(pairs[doubtful], arms, masks[:, doubtful]) > 0
             table[:, :, doubtful] = np.maximum(table[:, :, doubtful], FLOOR) * possible
         return table
+
+    @cached_property
+    def _fair(self) -> FewCoins:
+        return FewCoins(self._counts, np.full(len(self._rate), 0.5))
 
     def _table(self, pairs: Pairs, arms: tuple[int, ...], masks: Array) -> Array:
         """`masks` has, for each side, the bits of the coins that both count."""

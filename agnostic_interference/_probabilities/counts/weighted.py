@@ -21,6 +21,8 @@ from .pivots import pivots
 from .reading import Counts
 from .stand_in import StandIn
 
+FEW = 10
+"""Exact tables take 2 to the power of a unit's coins. Beyond this, normal counts do well."""
 _CHUNK = 2**14
 
 
@@ -65,6 +67,7 @@ class WeightedCoins:
 
     def __init__(self, counts: Counts, most: int, mass: Array) -> None:
         """`mass` is the weight of each view, by unit."""
+        most = min(most, FEW)
         self._counts, self._many = counts, counts.degree > most
         self._few = FewCoins(counts, counts.rate, most)
         self._views = {view: _Exposure.of(counts, view) for view in set(counts.views)}
