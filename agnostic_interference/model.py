@@ -237,11 +237,10 @@ class InterferenceModel:
             covariates.names if covariates else (),
         )
         cautions = fit.cautions(alpha)
-        for term in terms:
-            if term.analysis is None:
-                warn(f"{term.label} cannot be estimated. {term.failure}", DataWarning)
-                continue
-            for bound in term.analysis.search.bounds.values():
+        for text in fit.failures():
+            warn(text, DataWarning)
+        for term, analysis in fit.analysed:
+            for bound in analysis.search.bounds.values():
                 warn_if_open(term.label, bound)
         for text in cautions:
             warn(text, SmallSampleWarning)

@@ -134,3 +134,15 @@ def test_the_default_is_quiet_where_the_two_bounds_are_close():
     score = model.fit(cov_type="score")
     assert result.confint()["lower"].iloc[0] > score.confint()["lower"].iloc[0]
     assert not texts
+
+
+def test_rows_that_fail_for_one_reason_share_a_warning():
+    data, links = experiment(200, 0)
+    formula = "Y + Z ~ exposure(W, 3) + exposure(W, 9) | X"
+    model = ai.InterferenceModel(
+        formula, data.assign(Z=1 - data.Y), ai.Complete(), networks={"W": links}
+    )
+    with pytest.warns(ai.DataWarning) as seen:
+        model.fit(cov_type="score")
+    (text,) = (str(w.message) for w in seen)
+    assert text.startswith("Y ~ exposure(W, 9) and Z ~ exposure(W, 9) cannot be estimated.")

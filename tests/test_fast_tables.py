@@ -169,3 +169,14 @@ def test_where_the_default_integer_has_32_bits(design, monkeypatch):
 
     monkeypatch.setattr(np, "arange", narrow)
     assert model.fit().bse.item() == pytest.approx(expected, rel=1e-12)
+
+
+def test_every_table_discloses_the_approximation(impatient):
+    from statsmodels.iolib.summary2 import summary_col
+
+    model = shape("random:400:8:strata4").model(CONTROL)
+    approximate, exactly = model.fit(cov_type="score"), model.fit(moments="exact")
+    assert approximate.tidy()["moments"].item() == "approximate pairs"
+    for table in (lambda r: r.tidy().to_string(), lambda r: ai.compare([r]), summary_col):
+        assert "approximate" in str(table(approximate))
+        assert "approximate" not in str(table(exactly))

@@ -137,17 +137,18 @@ def _message(opening: str, rows: Sequence[tuple[str, Caution]]) -> str:
         sharing.setdefault(caution.evidence, []).append(label)
     evidence = list(sharing)
     if len(sharing) > 1:
-        evidence = [f"{_listed(labels)}: {text}" for text, labels in sharing.items()]
+        evidence = [f"{listed(labels)}: {text}" for text, labels in sharing.items()]
     if len(evidence) > _MOST_SHOWN:
         evidence[_MOST_SHOWN:] = ["See small_sample in diagnostics() for the other rows."]
     remedies = dict.fromkeys(remedy for _, caution in rows for remedy in caution.remedies)
-    start = opening.format(rows=_listed([label for label, _ in rows]), risk=risk)
+    start = opening.format(rows=listed([label for label, _ in rows]), risk=risk)
     return (
         f"{start} {' '.join(evidence)} What to do: {'; or '.join(remedies)}. At any size, {_EXACT}."
     )
 
 
-def _listed(labels: Sequence[str]) -> str:
+def listed(labels: Sequence[str]) -> str:
+    """Some rows' labels, for a sentence."""
     if len(labels) > _MOST_SHOWN + 1:
         labels = [*labels[:_MOST_SHOWN], f"{len(labels) - _MOST_SHOWN:,} more rows"]
     return labels[0] if len(labels) == 1 else f"{', '.join(labels[:-1])} and {labels[-1]}"

@@ -8,7 +8,7 @@ from typing import Any
 from .._bound.problem import Bound, Test
 from .._errors import SolverWarning, warn
 from .._estimation.analysis import Analysis
-from .._estimation.cautions import cautions, in_words, not_borne_out
+from .._estimation.cautions import cautions, in_words, listed, not_borne_out
 from .._networks.links import Links
 from .._options import Settings
 from .._specification.estimand import Estimand
@@ -111,6 +111,14 @@ class Fit:
         """All that was warned of: the data, the design and the bounds."""
         given = [note.removeprefix(WARNING) for note in self.notes if note.startswith(WARNING)]
         return given + self.cautions(self.settings.alpha)
+
+    def failures(self) -> list[str]:
+        """A message for each reason why some rows could not be estimated."""
+        rows: dict[str, list[str]] = {}
+        for term in self.terms:
+            if term.failure is not None:
+                rows.setdefault(term.failure, []).append(term.label)
+        return [f"{listed(labels)} cannot be estimated. {why}" for why, labels in rows.items()]
 
     def levels(self, alpha: float) -> list[float]:
         """The alphas of a summary's bounds: each row's own and, for several, Bonferroni's."""
