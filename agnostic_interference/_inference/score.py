@@ -38,9 +38,10 @@ class Score(Inference):
 
     label = "score"
     note = (
-        "The score bound is not in the paper. We prove it in large samples for independent, "
-        "bounded neighbourhoods, a binary outcome or fixed cuts, no covariates, no missing outcome "
-        "and exact probabilities. Beyond that, its support is simulation."
+        "The score bound is not in the paper. It is proved for large samples, given local "
+        "dependence, probabilities that are exact and away from 0, a variance that does not "
+        "vanish, a binary outcome or fixed cuts, and no covariates or missing outcomes. Elsewhere "
+        "its support is simulation."
     )
     recommended = True
 
