@@ -174,7 +174,7 @@ def test_where_the_default_integer_has_32_bits(design, monkeypatch):
 def test_every_table_discloses_the_approximation(impatient):
     from statsmodels.iolib.summary2 import summary_col
 
-    model = shape("random:400:8:strata4").model(CONTROL)
+    model = shape("random:150:4:strata2").model(CONTROL)
     approximate, exactly = model.fit(cov_type="score"), model.fit(moments="exact")
     assert approximate.tidy()["moments"].item() == "approximate pairs"
     for table in (lambda r: r.tidy().to_string(), lambda r: ai.compare([r]), summary_col):
