@@ -4,11 +4,11 @@ Start with :class:`InterferenceModel`. The method is from David Choi, "Agnostic 
 of Interference in Randomized Experiments".
 """
 
-from . import datasets
-from ._designs.clusters import Clustered
-from ._designs.custom import Custom
-from ._designs.two_stage import TwoStage
-from ._designs.units import Bernoulli, Complete, Stratified
+from . import _old_paths, datasets
+from ._design.clusters import Clustered
+from ._design.custom import Custom
+from ._design.two_stage import TwoStage
+from ._design.units import Bernoulli, Complete, Stratified
 from ._errors import (
     DataError,
     DataWarning,
@@ -23,8 +23,8 @@ from ._errors import (
     SolverWarning,
     TooLargeError,
 )
+from ._inputs.networks.network import Network
 from ._limits import set_limits
-from ._networks.network import Network
 from ._options import Simulated, Solver
 from ._planning.power import power
 from ._planning.result import PowerResult
@@ -33,6 +33,8 @@ from ._results.document import Summary
 from ._results.result import InterferenceResult
 from ._version import __version__
 from .model import InterferenceModel
+
+_old_paths.register()
 
 __all__ = [
     "Bernoulli",

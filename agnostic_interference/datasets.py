@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ._designs.units import Stratified
+from ._design.units import Stratified
 from ._errors import check_share, check_whole
-from ._networks.network import Network
+from ._inputs.networks.network import Network
 
 __all__ = ["Dataset", "villages"]
 

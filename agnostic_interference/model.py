@@ -9,24 +9,24 @@ from typing import Any
 import pandas as pd
 
 from ._arguments import explained
-from ._bound.solvers import check_name
-from ._designs.base import Design
+from ._checks.missing import analysable, missing_outcomes
+from ._design.base import Design
 from ._errors import DataWarning, SmallSampleWarning, check_choice, gathering, recording, warn
-from ._estimation.missing import analysable, missing_outcomes
-from ._estimation.probabilities import or_simulated
-from ._estimation.rows import list_rows
-from ._inference.registry import check_method
+from ._inference.methods.registry import check_method
+from ._inference.optimiser.solvers import check_name
 from ._limits import memory_guard
+from ._moments.chooser import or_simulated
 from ._options import Simulated, Solver, read_settings
+from ._pipeline import fit_term
 from ._progress import progress_bar
 from ._results.document import Summary
 from ._results.fit import WARNING, Fit, Term, warn_if_open
-from ._results.fitting import fit_term
 from ._results.result import InterferenceResult
-from ._specification.experiment import read_experiment
-from ._variables.covariates import read_covariates
-from ._variables.groups import read_groups
-from ._variables.outcomes import read_outcomes
+from ._study.covariates import read_covariates
+from ._study.experiment import read_experiment
+from ._study.groups import read_groups
+from ._study.outcomes import read_outcomes
+from ._study.rows import list_rows
 
 __all__ = ["InterferenceModel"]
 
@@ -303,7 +303,7 @@ class InterferenceModel:
         term
         milk_first  0.014286  Fisher  8     70
         """
-        from ._randomization.test import randomization_test
+        from ._inference.exact_test.test import randomization_test
 
         return randomization_test(
             self._experiment,

@@ -242,5 +242,5 @@ def test_skipping_far_tails_changes_nothing(monkeypatch):
         return result.tidy().drop(columns=["z", "pvalue"]).join(result.test(0.55))
 
     skipping = figures()
-    monkeypatch.setattr("agnostic_interference._probabilities.joint.LARGE_ATOM", 10**6)
+    monkeypatch.setattr("agnostic_interference._moments.convolution.joint.LARGE_ATOM", 10**6)
     pd.testing.assert_frame_equal(skipping, figures(), rtol=1e-9)

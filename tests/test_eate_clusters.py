@@ -9,7 +9,7 @@ import statsmodels.api as sm
 from scipy.sparse.csgraph import shortest_path
 
 import agnostic_interference as ai
-from agnostic_interference._estimation import kernels
+from agnostic_interference._inference import kernels
 from tests.support.synthetic import strangers
 
 pytestmark = pytest.mark.filterwarnings("error::agnostic_interference.DataWarning")

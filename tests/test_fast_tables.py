@@ -7,8 +7,8 @@ import pytest
 import scipy.sparse as sp
 
 import agnostic_interference as ai
-from agnostic_interference._probabilities import exact, products
-from agnostic_interference._probabilities.general import GeneralProbabilities
+from agnostic_interference._moments import exact, products
+from agnostic_interference._moments.convolution.general import GeneralProbabilities
 from tests.support.pools import dense
 from tests.support.shapes import CONTROL, shape
 
@@ -91,7 +91,7 @@ def test_approximate_standard_errors_are_near_the_exact_ones(name, formula, impa
         return made() if patience == np.inf else original(self, units, patience)
 
     monkeypatch.setattr(GeneralProbabilities, "pair_table", once)
-    monkeypatch.setattr("agnostic_interference._probabilities.counts.table.QUICK_FOURIER", 1e6)
+    monkeypatch.setattr("agnostic_interference._moments.counts.table.QUICK_FOURIER", 1e6)
     data = case.data
     data["local"] = (np.sin(9 * data.u) * np.sin(9 * data.v) > 0).astype(int)
     for outcome, cov_type in [

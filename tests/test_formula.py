@@ -3,7 +3,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import agnostic_interference as ai
-from agnostic_interference._formula.parser import parse_formula
+from agnostic_interference._inputs.formula.parser import parse_formula
 
 
 @pytest.mark.parametrize(

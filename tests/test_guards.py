@@ -8,8 +8,8 @@ import pytest
 from scipy.stats import binom
 
 import agnostic_interference as ai
-from agnostic_interference._designs.lottery import Lottery
-from agnostic_interference._specification.repeats import _blocks
+from agnostic_interference._checks.repeats import _blocks
+from agnostic_interference._design.lottery import Lottery
 from tests.support import enumeration as brute
 
 pytestmark = pytest.mark.filterwarnings("ignore::agnostic_interference.SmallSampleWarning")

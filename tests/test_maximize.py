@@ -8,9 +8,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from agnostic_interference import Solver
-from agnostic_interference._bound import interactions, presolve, solvers
-from agnostic_interference._bound.maximize import maximize
-from agnostic_interference._bound.milp import Milp
+from agnostic_interference._inference.optimiser import interactions, presolve, solvers
+from agnostic_interference._inference.optimiser.maximize import maximize
+from agnostic_interference._inference.optimiser.milp import Milp
 from tests.support.programs import brute_force, random_program
 
 seeds = st.integers(0, 10**6)
@@ -64,7 +64,7 @@ def test_an_interrupted_presolve_hands_the_rest_to_the_solver(seed, z, effort, d
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(presolve, "EFFORT", effort)
         patch.setattr(interactions, "DENSE_SIZE", dense)
-        patch.setattr("agnostic_interference._bound.milp.ALL_PRODUCTS", 8)
+        patch.setattr("agnostic_interference._inference.optimiser.milp.ALL_PRODUCTS", 8)
         found, truth = check(seed, z, Solver("highs", tol=1e-4), 12)
     assert found.upper == pytest.approx(truth, abs=2e-3)
 
@@ -80,7 +80,7 @@ def test_with_no_time_the_bound_is_finite_and_valid(seed, z, reduce):
 @pytest.mark.parametrize("seed", range(4))
 def test_the_linear_model_gives_each_phi_its_tangent(monkeypatch, products, seed):
     """With `products` 0, each row of Q has one variable; with 40, each product has."""
-    monkeypatch.setattr("agnostic_interference._bound.milp.ALL_PRODUCTS", products)
+    monkeypatch.setattr("agnostic_interference._inference.optimiser.milp.ALL_PRODUCTS", products)
     (program, matrix), z, at = random_program(seed, 7), 2.0, 3.0
     milp = Milp(program, z, np.arange(7), program.total, math.inf)
     milp.add_tangent(at)
@@ -110,7 +110,9 @@ def test_the_solver_and_what_presolve_settled_cover_every_phi(monkeypatch, holds
     free = np.arange(8) if holds_optimum else np.flatnonzero(1 - removed[top])
     settled = start.value(4.0) if holds_optimum else truth
     left = presolve.Presolved(start.removed, truth + 50, settled, free, cost[top])
-    monkeypatch.setattr("agnostic_interference._bound.maximize.presolve", lambda *_, **__: left)
+    monkeypatch.setattr(
+        "agnostic_interference._inference.optimiser.maximize.presolve", lambda *_, **__: left
+    )
     found = maximize(program, 4.0, Solver("highs", tol=1e-4), math.inf)
     assert found.upper == pytest.approx(truth, abs=1e-3)
     assert found.closed == holds_optimum

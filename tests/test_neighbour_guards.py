@@ -10,9 +10,9 @@ import pytest
 import scipy.sparse as sp
 
 import agnostic_interference as ai
-from agnostic_interference._specification.alike import Spread, Stage
-from agnostic_interference._specification.neighbours import group_sets
-from agnostic_interference._specification.sets import UnitSets
+from agnostic_interference._checks.alike import Spread, Stage
+from agnostic_interference._exposure.neighbours import group_sets
+from agnostic_interference._exposure.specification import UnitSets
 from tests.support import synthetic
 
 N = 1200

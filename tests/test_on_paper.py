@@ -8,9 +8,9 @@ import pandas as pd
 import pytest
 
 import agnostic_interference as ai
-from agnostic_interference._data.conditions import evaluate
-from agnostic_interference._data.table import Table
-from agnostic_interference._formula.expression import parse_condition
+from agnostic_interference._inputs.data.conditions import evaluate
+from agnostic_interference._inputs.data.table import Table
+from agnostic_interference._inputs.formula.expression import parse_condition
 from tests.support import reading
 
 RELATIONS = {">": operator.gt, ">=": operator.ge, "==": operator.eq, "<": operator.lt}

@@ -8,10 +8,15 @@ import pytest
 import scipy.sparse as sp
 from scipy.stats import chisquare, hypergeom
 
-from agnostic_interference._designs.base import Assignment
-from agnostic_interference._designs.pools import BY_RATE, Components, Pools
-from agnostic_interference._probabilities.exact import ExactProbabilities
-from agnostic_interference._specification.sets import GroupSets, Indicator, Specification, UnitSets
+from agnostic_interference._design.base import Assignment
+from agnostic_interference._design.pools import BY_RATE, Components, Pools
+from agnostic_interference._exposure.specification import (
+    GroupSets,
+    Indicator,
+    Specification,
+    UnitSets,
+)
+from agnostic_interference._moments.exact import ExactProbabilities
 from tests.support import enumeration as brute
 from tests.support import pools as listings
 

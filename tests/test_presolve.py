@@ -8,8 +8,8 @@ import math
 import numpy as np
 import pytest
 
-from agnostic_interference._bound import interactions, presolve
-from agnostic_interference._bound.program import Quadratic
+from agnostic_interference._inference.optimiser import interactions, presolve
+from agnostic_interference._inference.optimiser.program import Quadratic
 from tests.support.programs import random_program
 
 SIZE = 9

@@ -9,12 +9,12 @@ import pytest
 from scipy import stats
 
 import agnostic_interference as ai
-from agnostic_interference._designs.base import Assignment
-from agnostic_interference._designs.pools import Pools
-from agnostic_interference._randomization import layers, lottery, paired
-from agnostic_interference._randomization.saturations import Queues, Saturations
-from agnostic_interference._randomization.scores import Units
-from agnostic_interference._variables.outcomes import Outcome
+from agnostic_interference._design.base import Assignment
+from agnostic_interference._design.pools import Pools
+from agnostic_interference._design.saturations import Queues, Saturations
+from agnostic_interference._inference.exact_test import layers, lottery, paired
+from agnostic_interference._inference.exact_test.scores import Units
+from agnostic_interference._study.outcomes import Outcome
 from tests.support import enumeration, synthetic
 
 SPILLOVER = "Y ~ exposure(W, threshold=3) | X"

@@ -11,12 +11,17 @@ import pandas as pd
 import pytest
 
 import agnostic_interference as ai
-from agnostic_interference._designs.base import Assignment
-from agnostic_interference._estimation.rows import Row
-from agnostic_interference._randomization import conditional, constructions, layers, sequential
-from agnostic_interference._randomization.test import randomization_test
-from agnostic_interference._variables.covariates import Covariates
-from agnostic_interference._variables.outcomes import Outcome
+from agnostic_interference._design.base import Assignment
+from agnostic_interference._inference.exact_test import (
+    conditional,
+    constructions,
+    layers,
+    sequential,
+)
+from agnostic_interference._inference.exact_test.test import randomization_test
+from agnostic_interference._study.covariates import Covariates
+from agnostic_interference._study.outcomes import Outcome
+from agnostic_interference._study.rows import Row
 from tests.support import enumeration
 
 pytestmark = pytest.mark.filterwarnings("ignore::agnostic_interference.DataWarning")
@@ -129,7 +134,9 @@ def test_repeats_hold_the_level_where_the_best_pick_does_not(monkeypatch):
         picks.append(conditional.conditional_pvalue(*arguments) or 1.0)
         return picks[-1]
 
-    monkeypatch.setattr("agnostic_interference._randomization.test.conditional_pvalue", watched)
+    monkeypatch.setattr(
+        "agnostic_interference._inference.exact_test.test.conditional_pvalue", watched
+    )
     options = {"network": network, "repeats": 6, "direction": "positive"}
     p, _ = pvalues("Y ~ exposure(W) | X", ai.Complete(), listed, direct, **options)
     each = np.reshape(picks, (len(listed), 6))

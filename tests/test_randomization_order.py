@@ -6,9 +6,9 @@ import pytest
 import scipy.sparse as sp
 
 import agnostic_interference as ai
-from agnostic_interference._data.table import Table
-from agnostic_interference._randomization import layers
-from agnostic_interference._randomization.order import id_order
+from agnostic_interference._inference.exact_test import layers
+from agnostic_interference._inference.exact_test.order import id_order
+from agnostic_interference._inputs.data.table import Table
 from tests.support.synthetic import torus
 
 pytestmark = pytest.mark.filterwarnings("ignore::agnostic_interference.DataWarning")

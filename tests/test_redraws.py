@@ -9,10 +9,10 @@ import pytest
 import scipy.sparse as sp
 
 import agnostic_interference as ai
-from agnostic_interference._estimation import redraws
-from agnostic_interference._probabilities import exact
-from agnostic_interference._probabilities.counts.pivots import pivots
-from agnostic_interference._probabilities.counts.table import CountTable
+from agnostic_interference._inference import redraws
+from agnostic_interference._moments import exact
+from agnostic_interference._moments.counts.pivots import pivots
+from agnostic_interference._moments.counts.table import CountTable
 from tests.support.approximate import forced_approximation, with_outcomes
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")

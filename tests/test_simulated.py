@@ -9,7 +9,7 @@ import pytest
 from scipy.stats import hypergeom
 
 import agnostic_interference as ai
-from agnostic_interference._estimation.probabilities import Probabilities
+from agnostic_interference._moments.chooser import Probabilities
 from tests.support import clean
 from tests.support import enumeration as brute
 from tests.support.synthetic import strangers
@@ -71,8 +71,8 @@ def test_a_rare_conditioning_event_is_refused():
 
 def test_draws_are_made_in_chunks(monkeypatch):
     """Ten times the draws must not mean larger arrays."""
-    monkeypatch.setattr("agnostic_interference._designs.repeatable._CHUNK_CELLS", 50_000)
-    monkeypatch.setattr("agnostic_interference._designs.repeatable._CACHE_CELLS", 0)
+    monkeypatch.setattr("agnostic_interference._design.repeatable._CHUNK_CELLS", 50_000)
+    monkeypatch.setattr("agnostic_interference._design.repeatable._CACHE_CELLS", 0)
     sizes, original = [], ai._designs.base.Randomization.sample
 
     def sample(self, rng, first, count):

@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 
 import agnostic_interference as ai
-from agnostic_interference._inference.forms import ONE_ARM
+from agnostic_interference._inference.methods.forms import ONE_ARM
 from tests.support import enumeration as brute
 
 N = 6

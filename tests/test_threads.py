@@ -15,8 +15,8 @@ import pandas as pd
 import pytest
 
 import agnostic_interference as ai
-from agnostic_interference._bound import solvers, turns
-from agnostic_interference._bound.maximize import maximize
+from agnostic_interference._inference.optimiser import solvers, turns
+from agnostic_interference._inference.optimiser.maximize import maximize
 from agnostic_interference._limits import current_limits, using_limits
 from tests.support.programs import brute_force, installed, random_program
 

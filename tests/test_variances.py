@@ -6,7 +6,7 @@ import pytest
 from scipy.stats import norm
 
 import agnostic_interference as ai
-from agnostic_interference._inference.forms import ONE_ARM
+from agnostic_interference._inference.methods.forms import ONE_ARM
 from tests.support import enumeration as brute
 from tests.support.dense import Dense, side_by_side
 from tests.support.synthetic import torus

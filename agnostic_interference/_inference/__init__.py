@@ -1,1 +1,1 @@
-"""The inference methods, behind one protocol: from a case and its probabilities to a bound."""
+"""From the probabilities and the outcomes to bounds, p-values and the treatment effect."""

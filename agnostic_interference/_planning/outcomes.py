@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 
 from .._arrays import Array
-from .._designs.base import Assignment
+from .._design.base import Assignment
 from .._errors import OptionError
-from .._estimation.splits import is_binary
-from .._specification.experiment import Experiment
-from .._specification.sets import Specification
-from .._variables.cuts import with_cuts
-from .._variables.outcomes import MAX_LEVELS, Outcome
+from .._exposure.specification import Specification
+from .._inference.sample.splits import is_binary
+from .._study.cuts import with_cuts
+from .._study.experiment import Experiment
+from .._study.outcomes import MAX_LEVELS, Outcome
 
 Outcomes = Callable[[Array, np.random.Generator], tuple[Any, Any]]
 

@@ -10,16 +10,16 @@ import numpy as np
 import pandas as pd
 
 from .._arguments import explained
-from .._bound.solvers import check_name
-from .._designs.base import Design
+from .._design.base import Design
 from .._errors import DataWarning, OptionError, SolverWarning, check_share, check_whole, warn
-from .._inference.registry import check_method
+from .._inference.methods.registry import check_method
+from .._inference.optimiser.solvers import check_name
 from .._limits import current_limits
 from .._options import Simulated, Solver, read_settings
 from .._progress import progress_bar
-from .._specification.experiment import read_experiment
-from .._variables.covariates import read_covariates
-from .._variables.groups import read_groups
+from .._study.covariates import read_covariates
+from .._study.experiment import read_experiment
+from .._study.groups import read_groups
 from .outcomes import Outcomes, Scenarios
 from .replication import Plan, replicate
 from .result import PowerResult

@@ -8,22 +8,22 @@ from typing import Any
 
 import numpy as np
 
-from .._designs.base import Assignment
+from .._design.base import Assignment
 from .._errors import NotEstimableError
-from .._estimation.analysis import Setting, analyse
-from .._estimation.cautions import cautions
-from .._estimation.eate import Pairing, effect_row
-from .._estimation.population import Population, choose
-from .._estimation.probabilities import DrawnMoments, ExactMoments, Probabilities, or_simulated
-from .._estimation.rows import label
-from .._estimation.splits import is_binary
-from .._inference.registry import choose_method
+from .._inference.analysis import Setting, analyse
+from .._inference.cautions import cautions
+from .._inference.eate import Pairing, effect_row
+from .._inference.methods.registry import choose_method
+from .._inference.sample.population import Population, choose
+from .._inference.sample.splits import is_binary
 from .._limits import using_limits
+from .._moments.chooser import DrawnMoments, ExactMoments, Probabilities, or_simulated
 from .._options import Settings
-from .._specification.experiment import Comparison, Experiment
-from .._variables.covariates import Covariates
-from .._variables.groups import Subgroup
-from .._variables.outcomes import Outcome
+from .._study.covariates import Covariates
+from .._study.experiment import Comparison, Experiment
+from .._study.groups import Subgroup
+from .._study.outcomes import Outcome
+from .._study.rows import label
 from .outcomes import Scenarios
 
 _Analysed = list[tuple[Subgroup | None, Population, ExactMoments | DrawnMoments]]

@@ -1,1 +1,1 @@
-"""The result, and its summaries, tables and plots."""
+"""The result: its summaries, tables, plots and stored form."""

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from .._errors import OptionError
-from .._estimation.analysis import Analysis
-from .._estimation.cautions import cautions
-from .._inference.search import paid_for
+from .._inference.analysis import Analysis
+from .._inference.cautions import cautions
+from .._inference.methods.search import paid_for
 from .._progress import progress_bar
 from .fit import Term, warn_if_open
 from .row_tables import RowTables, by_arm

@@ -5,13 +5,13 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
-from .._bound.problem import Bound, Test
 from .._errors import SolverWarning, warn
-from .._estimation.analysis import Analysis
-from .._estimation.cautions import cautions, in_words, listed, not_borne_out
-from .._networks.links import Links
+from .._exposure.estimand import Estimand
+from .._inference.analysis import Analysis
+from .._inference.cautions import cautions, in_words, listed, not_borne_out
+from .._inference.optimiser.problem import Bound, Test
+from .._inputs.networks.links import Links
 from .._options import Settings
-from .._specification.estimand import Estimand
 
 WARNING = "Warning: "
 """How a note begins that repeats a warning."""

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from .._arrays import Array, number_distinct
-from .._data.frames import as_list, find_column, get_column
-from .._data.table import Table, read_labels
 from .._errors import DataError, OptionError, nearest, quietly, show
+from .._inputs.data.frames import as_list, find_column, get_column
+from .._inputs.data.table import Table, read_labels
 
 
 @dataclass(frozen=True)

@@ -6,8 +6,8 @@ from collections import Counter
 from collections.abc import Iterator
 
 from .._errors import some
-from .._estimation.analysis import Analysis
-from .._inference.thin import SMALL_ARM
+from .._inference.analysis import Analysis
+from .._inference.methods.thin import SMALL_ARM
 from .._numbers import level, rounded_down
 from .fit import ROUGH_PVALUE, WARNING, Fit, Term, open_gap
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from .._errors import OptionError, check_choice, check_share, show
-from .._estimation.analysis import Analysis
+from .._inference.analysis import Analysis
 from . import plots
 from .fit import Fit
 

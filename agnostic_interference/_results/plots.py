@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from .._errors import NotEstimableError
-from .._estimation.case import Case
-from .._estimation.diagnostics import ARM_NAMES
-from .._estimation.sample import Arms
-from .._estimation.splits import distributions
+from .._inference.sample.arms import Arms
+from .._inference.sample.case import Case
+from .._inference.sample.diagnostics import ARM_NAMES
+from .._inference.sample.splits import distributions
 from .._numbers import level
 from .._plotting import as_percent, axes, plain
 from .fit import Fit

@@ -8,7 +8,6 @@ import pandas as pd
 
 from .._arguments import explained
 from .._arrays import Array
-from .._data.table import Table
 from .._errors import (
     DataWarning,
     NotEstimableError,
@@ -22,10 +21,11 @@ from .._errors import (
     show,
     warn,
 )
-from .._estimation.analysis import Analysis
-from .._estimation.eate import NoVarianceError, Pairing, effect_row
+from .._inference.analysis import Analysis
+from .._inference.eate import NoVarianceError, Pairing, effect_row
+from .._inputs.data.table import Table
 from .._progress import progress_bar
-from .._storage import state
+from . import storage as state
 from .details import Details
 from .document import Summary
 from .fit import Fit, Term

@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from .._estimation.analysis import Analysis
+from .._inference.analysis import Analysis
 from .._progress import progress_bar
 from .fit import Fit, Term
 

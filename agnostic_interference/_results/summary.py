@@ -6,9 +6,9 @@ import math
 from collections.abc import Iterable
 from itertools import groupby
 
-from .._estimation.analysis import Analysis
-from .._estimation.rows import label
+from .._inference.analysis import Analysis
 from .._numbers import level, rounded_down
+from .._study.rows import label
 from .document import Grid, Summary
 from .fit import Fit, Term
 from .notes import notes

@@ -14,8 +14,8 @@ import numpy as np
 from tabulate import tabulate
 
 import agnostic_interference as ai
-from agnostic_interference._estimation import redraws
-from agnostic_interference._probabilities.exact import ExactProbabilities
+from agnostic_interference._inference import redraws
+from agnostic_interference._moments.exact import ExactProbabilities
 from tests.support.approximate import OUTCOMES, forced_approximation, with_outcomes
 
 CASES = [

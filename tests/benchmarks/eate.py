@@ -12,10 +12,10 @@ import scipy.sparse as sp
 from tabulate import tabulate
 
 import agnostic_interference as ai
-from agnostic_interference._estimation.eate import Pairing, effect_row
-from agnostic_interference._estimation.raking import adjust
-from agnostic_interference._estimation.sample import Arms
-from agnostic_interference._networks.links import Links
+from agnostic_interference._inference.eate import Pairing, effect_row
+from agnostic_interference._inference.sample.arms import Arms
+from agnostic_interference._inference.sample.raking import adjust
+from agnostic_interference._inputs.networks.links import Links
 from tests.support.synthetic import strangers
 
 

@@ -16,7 +16,7 @@ import pandas as pd
 import scipy.sparse as sp
 
 import agnostic_interference as ai
-from agnostic_interference._specification import experiment
+from agnostic_interference._study import experiment
 from tests.support import synthetic
 
 SAYS = ("could hardly have produced", "never varies within")

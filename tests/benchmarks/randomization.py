@@ -16,7 +16,7 @@ import pandas as pd
 from tabulate import tabulate
 
 import agnostic_interference as ai
-from agnostic_interference._randomization import constructions
+from agnostic_interference._inference.exact_test import constructions
 from tests.support.synthetic import experiment, torus
 
 SPILLOVER = "Y ~ exposure(W, threshold=3) | X"

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 import agnostic_interference as ai
-from agnostic_interference._data.conditions import evaluate
-from agnostic_interference._data.table import Table
-from agnostic_interference._formula.expression import parse_condition
-from agnostic_interference._networks.forms import read_network
-from agnostic_interference._networks.matching import Nodes
+from agnostic_interference._inputs.data.conditions import evaluate
+from agnostic_interference._inputs.data.table import Table
+from agnostic_interference._inputs.formula.expression import parse_condition
+from agnostic_interference._inputs.networks.forms import read_network
+from agnostic_interference._inputs.networks.matching import Nodes
 
 ROWS = 1_000_000
 

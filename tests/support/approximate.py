@@ -8,8 +8,8 @@ import pandas as pd
 import scipy.sparse as sp
 
 import agnostic_interference as ai
-from agnostic_interference._probabilities import exact
-from agnostic_interference._probabilities.counts import table
+from agnostic_interference._moments import exact
+from agnostic_interference._moments.counts import table
 
 from .shapes import Shape, shape
 

@@ -1,8 +1,8 @@
 """A network as the model reads it."""
 
-from agnostic_interference._data.table import Table
-from agnostic_interference._networks.forms import read_network
-from agnostic_interference._networks.matching import Nodes
+from agnostic_interference._inputs.data.table import Table
+from agnostic_interference._inputs.networks.forms import read_network
+from agnostic_interference._inputs.networks.matching import Nodes
 
 
 def matrix_of(network, frame, ids=None):

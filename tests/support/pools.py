@@ -5,7 +5,7 @@ from itertools import combinations, permutations, product
 
 import numpy as np
 
-from agnostic_interference._probabilities.tables import MARGIN
+from agnostic_interference._moments.tables import MARGIN
 
 
 def _patterns(present, size, share, by_rate):

@@ -5,8 +5,8 @@ from functools import cache
 import numpy as np
 import scipy.sparse as sp
 
-from agnostic_interference._bound import solvers
-from agnostic_interference._bound.program import Program, Quadratic
+from agnostic_interference._inference.optimiser import solvers
+from agnostic_interference._inference.optimiser.program import Program, Quadratic
 
 
 def random_program(seed, size=14):

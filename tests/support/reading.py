@@ -1,10 +1,10 @@
 """The readers of outcomes, covariates and subgroups, called as the model calls them."""
 
 import agnostic_interference as ai
-from agnostic_interference._specification.experiment import read_experiment
-from agnostic_interference._variables.covariates import read_covariates
-from agnostic_interference._variables.groups import read_groups
-from agnostic_interference._variables.outcomes import read_outcomes
+from agnostic_interference._study.covariates import read_covariates
+from agnostic_interference._study.experiment import read_experiment
+from agnostic_interference._study.groups import read_groups
+from agnostic_interference._study.outcomes import read_outcomes
 
 
 def experiment(frame, formula="Y ~ X", design=None, subset=None):

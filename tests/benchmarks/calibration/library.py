@@ -12,21 +12,21 @@ from unittest.mock import patch
 import numpy as np
 
 import agnostic_interference as ai
-from agnostic_interference._designs.base import Assignment
-from agnostic_interference._estimation import analysis
-from agnostic_interference._estimation.population import choose
-from agnostic_interference._estimation.probabilities import Probabilities
-from agnostic_interference._estimation.splits import is_binary
-from agnostic_interference._inference.null_test import NullTest
-from agnostic_interference._inference.pooled import Pooled
-from agnostic_interference._inference.registry import METHODS, choose_method
-from agnostic_interference._inference.score import Score
-from agnostic_interference._inference.search import Search
+from agnostic_interference import _pipeline as fitting
+from agnostic_interference._design.base import Assignment
+from agnostic_interference._inference import analysis
+from agnostic_interference._inference.methods.null_test import NullTest
+from agnostic_interference._inference.methods.pooled import Pooled
+from agnostic_interference._inference.methods.registry import METHODS, choose_method
+from agnostic_interference._inference.methods.score import Score
+from agnostic_interference._inference.methods.search import Search
+from agnostic_interference._inference.sample.population import choose
+from agnostic_interference._inference.sample.splits import is_binary
+from agnostic_interference._moments import exact
+from agnostic_interference._moments.chooser import Probabilities
 from agnostic_interference._options import read_settings
-from agnostic_interference._probabilities import exact
-from agnostic_interference._results import fitting
-from agnostic_interference._variables.covariates import Covariates
-from agnostic_interference._variables.outcomes import Outcome
+from agnostic_interference._study.covariates import Covariates
+from agnostic_interference._study.outcomes import Outcome
 from tests.support.approximate import forced_approximation
 
 ALPHA = 0.05

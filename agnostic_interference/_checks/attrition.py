@@ -1,0 +1,127 @@
+"""The guard for attrition: whether some rows are commoner in one arm than the design explains."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from .._arrays import Array, divide
+from .._design.base import Assignment
+from .._exposure.specification import Indicator, Specification
+from .._study.experiment import Experiment
+
+LEVEL = 0.05
+"""The chance of a report on rows that were marked before randomizing, over all that is tried."""
+
+_DRAWN_CELLS, _BATCH_CELLS = 2e7, 2e6
+
+
+def comparable(experiment: Experiment, specification: Specification) -> Array:
+    """The rows of the subset that might be in either arm. Fixed counts may rule out some more."""
+    can, must = _treatable(experiment)
+
+    def allows(indicator: Indicator, value: int) -> Array | bool:
+        if indicator.saturation is not None:
+            return True
+        if value:
+            return indicator.sets.total(can.astype(np.int32)) >= indicator.threshold
+        return indicator.sets.total(must.astype(np.int32)) < indicator.threshold
+
+    rows = experiment.subset.copy()
+    both = [(indicator, value) for indicator in specification.contrast for value in (0, 1)]
+    for indicator, value in (*both, *specification.required):
+        rows &= allows(indicator, value)
+    return rows
+
+
+def _treatable(experiment: Experiment) -> tuple[Array, Array]:
+    """The rows that can be treated, and those that always are."""
+    if (pools := experiment.randomization.pools) is None:
+        everyone = np.ones(len(experiment.table), dtype=bool)
+        return everyone, ~everyone
+    return pools.row_rate > 0, (pools.row_rate > 0) & ~pools.is_random[pools.pool[pools.member]]
+
+
+def uneven_rates(
+    experiment: Experiment, marked: Array, rows: Array | None = None, tests: int = 1
+) -> str:
+    """The marked shares of `rows` in the first two arms where chance hardly explains them, or "".
+
+    The rows are by default the subset. `tests` is how many masks are checked in all.
+    """
+    if experiment.observed is None or (assignment := experiment.assignment) is None:
+        return ""
+    rows = experiment.subset if rows is None else rows
+    can, must = _treatable(experiment)
+    randomized = rows & can & ~must & (experiment.observed.treatment.values >= 0)
+    exposures = {}
+    for comparison in experiment.comparisons:
+        own = rows & comparable(experiment, comparison.specification)
+        arm = comparison.specification.arms(assignment)
+        if not np.array_equal(arm[own], assignment.treated[own]):
+            exposures[comparison.label] = comparison.specification, own, arm
+    level = LEVEL / tests / max(int(randomized.any()) + len(exposures), 1)
+    if rates := _by_treatment(experiment, marked, randomized, level):
+        return rates
+    for label, (specification, own, arm) in exposures.items():
+        lost = [marked[own & (arm == side)] for side in (1, 0)]
+        if _look_apart(*lost) and _redrawn_pvalue(experiment, specification, marked, own) < level:
+            return _rates(lost, f"exposed units under {label}", "unexposed")
+    return ""
+
+
+def _by_treatment(experiment: Experiment, marked: Array, rows: Array, level: float) -> str:
+    """The rates by treatment or saturation, if they are beyond the design's exact variance."""
+    observed = experiment.observed
+    assert observed is not None
+    if not rows.any():
+        return ""
+    found, stage = observed.imbalance(np.where(rows, marked - marked[rows].mean(), 0.0))
+    if found.pvalue >= level:
+        return ""
+    won, names = observed.treatment.values == 1, ("treated units", "untreated")
+    if stage and (saturation := observed.design.saturation) is not None:
+        lottery = observed.lotteries[stage]
+        won = lottery.won[lottery.member]
+        names = f"units at saturation {saturation[won][0]:g}", "the others"
+    lost = [marked[rows & won], marked[rows & ~won]]
+    return _rates(lost, *names) if all(map(len, lost)) else ""
+
+
+def _rates(lost: list[Array], one: str, zero: str) -> str:
+    return f"{lost[0].mean():.1%} of {one} and {lost[1].mean():.1%} of {zero}"
+
+
+def _look_apart(ones: Array, zeros: Array) -> bool:
+    """Whether two rates would differ at the 5% level among independent units. It saves redraws."""
+    if not (len(ones) and len(zeros)):
+        return False
+    pooled = (ones.sum() + zeros.sum()) / (len(ones) + len(zeros))
+    error = math.sqrt(pooled * (1 - pooled) * (1 / len(ones) + 1 / len(zeros)))
+    return bool(abs(ones.mean() - zeros.mean()) > 1.96 * error)
+
+
+def _redrawn_pvalue(
+    experiment: Experiment, specification: Specification, marked: Array, rows: Array
+) -> float:
+    """Of the difference between the arms' marked shares, among redraws of the design."""
+    design, size, lost = experiment.randomization, len(rows), marked[rows].astype(float)
+
+    def difference(assignment: Assignment) -> Array:
+        arm = specification.arms(assignment)[rows].reshape(len(lost), -1)
+        counts = [(arm == side).sum(axis=0) for side in (0, 1)]
+        zero, one = (divide(lost @ (arm == side), counts[side]) for side in (0, 1))
+        return (one - zero)[(counts[0] > 0) & (counts[1] > 0)]
+
+    assert experiment.assignment is not None
+    count = min(int(np.clip(_DRAWN_CELLS // size, 40, 200)), design.stored_draws or 200)
+    rng, step = np.random.default_rng(1), max(int(_BATCH_CELLS // size), 1)
+    batches = (design.sample(rng, at, min(step, count - at)) for at in range(0, count, step))
+    values = np.concatenate([difference(experiment.assignment), *map(difference, batches)])
+    gaps = np.abs(values - values.mean())
+    if len(values) < 20 or gaps[0] < 1e-12:
+        return 1.0
+    # The normal tail reaches below 1 / draws; the count guards against a tail that is not normal.
+    normal = math.erfc(gaps[0] / max(values[1:].std(), 1e-12) / math.sqrt(2))
+    return max(normal, float(np.mean(gaps[1:] >= gaps[0] - 1e-12)))

@@ -1,0 +1,65 @@
+"""The guard for a share that is taken of neighbours who cannot be treated."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from .._arrays import Array
+from .._design.base import Design
+from .._errors import count_of, some
+from .._exposure.specification import UnitSets
+from .._inputs.formula.syntax import Exposure
+
+if TYPE_CHECKING:
+    from .guards import Observed
+
+
+def untreatable_in_shares(
+    observed: Observed, design: Design, shares: Sequence[tuple[Exposure, UnitSets]], analysed: Array
+) -> str:
+    """One warning for all these exposures by share, or "" if they count only the treatable."""
+    kinds = _kinds(observed, design) if shares else []
+    found, touched = {}, np.zeros(len(analysed), dtype=bool)
+    for exposure, sets in shares:
+        hits = [(sets.total(rows.astype(np.int32)) > 0) & analysed for rows, _, _ in kinds]
+        if own := [kind for kind, hit in zip(kinds, hits) if hit.any()]:
+            found[exposure.span.text] = exposure, own
+            touched |= np.any(hits, axis=0)
+    if not found:
+        return ""
+    exposure, own = next(iter(found.values()))
+    conditions = [condition or "treatable" for _, _, condition in own]
+    if exposure.units.among is not None:
+        conditions.insert(0, exposure.units.among.span.text)
+    conditions = list(dict.fromkeys(conditions))
+    among = " & ".join(f"({c})" for c in conditions) if conditions[1:] else conditions[0]
+    column = "" if all(c for _, _, c in own) else ", with a column 'treatable' that marks them"
+    others = f" The same goes for {some(list(found)[1:])}." if len(found) > 1 else ""
+    return (
+        f"{exposure.span.text} takes its share of all neighbours, including those who cannot be "
+        f"treated ({'; '.join(why for _, why, _ in own)}).{others} That makes exposure harder or "
+        f"impossible for {count_of(int(touched.sum()), 'unit')}. It does not bias the bound. For "
+        f"a share of those who could be treated, write among={among!r} in the exposure{column}."
+    )
+
+
+def _kinds(observed: Observed, design: Design) -> list[tuple[Array, str, str | None]]:
+    """Each kind of untreatable rows, with its cause and a condition that leaves it out."""
+    x, pools = observed.treatment, observed.design.pools
+    eligible, p = getattr(design, "eligible", None), getattr(design, "p", None)
+    compared = [*x.arms.treated, *x.arms.control]
+    kinds = [
+        (~x.eligible, "not eligible", eligible if isinstance(eligible, str) else None),
+        (x.held, "in an arm that is held", f"{_quoted(x.column)} in {compared!r}"),
+    ]
+    if pools is not None and pools.independent:
+        above_zero = f"{_quoted(p)} > 0" if isinstance(p, str) else None
+        kinds.append((x.free & (pools.row_rate == 0), "probability 0", above_zero))
+    return [kind for kind in kinds if kind[0].any()]
+
+
+def _quoted(column: object) -> str:
+    return str(column) if str(column).isidentifier() else f"`{column}`"

@@ -1,0 +1,1 @@
+"""The public designs, and their one law: draws, conditional laws and moments."""

@@ -1,0 +1,287 @@
+"""What every design offers: publicly on a data frame, and privately by row position."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, fields, replace
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from .._arrays import Array
+from .._errors import DataError, DesignError, show, some
+from .._inputs.data.frames import as_list
+from .._inputs.data.selection import read_selection
+from .._inputs.data.table import Table
+from .arms import Treatment, choose_arms, example_call, labelled, read_treatment
+from .by_arm import draw_arms
+from .pools import Pools
+
+
+@dataclass(frozen=True)
+class Assignment:
+    """Treatments by row and, in a two-stage design, each row's assigned share.
+
+    Both have one column a draw when there are several draws.
+    """
+
+    treated: Array
+    saturation: Array | None = None
+
+
+Sampler = Callable[[np.random.Generator, int, int], Assignment]
+"""``sampler(rng, first, count)``. Only a stored matrix of draws looks at `first`."""
+
+
+@dataclass(frozen=True)
+class Randomization:
+    """A design matched to the data.
+
+    Attributes
+    ----------
+    pools
+        The exact mechanism, or None if the design can only be simulated.
+    sampler
+        Draws assignments where there is no exact mechanism.
+    clusters
+        Each row's cluster, in a clustered or two-stage design. A row without one is its own.
+    find_lockstep
+        Finds `lockstep`, which takes many draws.
+    two_stage, saturation
+        Whether clusters are assigned a share, and the share observed in each row.
+    fixes_counts
+        Whether inference holds each pool's treated count at its observed value.
+    stored_draws
+        How many draws there are, if they come from a matrix.
+    """
+
+    description: str
+    pools: Pools | None
+    sampler: Sampler | None = None
+    clusters: Array | None = None
+    find_lockstep: Callable[[], Array | None] | None = None
+    two_stage: bool = False
+    saturation: Array | None = None
+    fixes_counts: bool = False
+    stored_draws: int | None = None
+
+    @property
+    def lockstep(self) -> Array | None:
+        """Labels of the rows that a design known only by its draws moves together, if any do."""
+        return None if self.find_lockstep is None else self.find_lockstep()
+
+    def sample(self, rng: np.random.Generator, first: int, count: int) -> Assignment:
+        """Draws number `first` onwards."""
+        if self.pools is None:
+            assert self.sampler is not None
+            return self.sampler(rng, first, count)
+        treated, shares = self.pools.draw(rng, count)
+        return Assignment(treated, shares[self.pools.pool] if self.two_stage else None)
+
+    def sample_one(self, rng: np.random.Generator) -> Assignment:
+        """One assignment."""
+        drawn = self.sample(rng, int(rng.integers(self.stored_draws or 1)), 1)
+        shares = None if drawn.saturation is None else drawn.saturation[:, 0]
+        return Assignment(drawn.treated[:, 0].astype(np.int8), shares)
+
+    def given(self, assignment: Assignment) -> Randomization:
+        """The design as an analysis of this assignment would see it."""
+        if self.pools is None or not self.fixes_counts:
+            return self
+        return replace(self, pools=self.pools.fixing(assignment.treated))
+
+
+@dataclass(frozen=True, repr=False)
+class Design(ABC):
+    """How treatment was randomized."""
+
+    _CANNOT_HOLD: ClassVar[str | None] = "its draws cannot be conditioned on who is in them"
+    """Why arms cannot be held as assigned, or None if they can."""
+
+    @abstractmethod
+    def _bind(self, table: Table, treatment: Treatment | None, needed: Array) -> Randomization:
+        """Match the design to the data. `needed` marks the rows that the analysis rests on."""
+
+    def _columns(self) -> list[Any]:
+        """The columns that the design reads, apart from those that say who is eligible."""
+        values = [getattr(self, field.name) for field in fields(self) if field.name != "eligible"]
+        listed = (list(v.values()) if isinstance(v, Mapping) else as_list(v) for v in values)
+        return [name for names in listed for name in names if isinstance(name, str)]
+
+    def _drawn_columns(self) -> list[Any]:
+        """The columns, besides treatment, that the randomization itself decided."""
+        return []
+
+    def _eligible(self, table: Table, randomized: Collection[Any] = ()) -> Array:
+        """The rows that can be treated."""
+        eligible = read_selection(getattr(self, "eligible", None), table, randomized, "eligible")
+        if not eligible.any():
+            raise DataError("eligible leaves no unit that could be treated. Check the condition.")
+        return eligible
+
+    def _free(self, table: Table, treatment: Treatment | None) -> Array:
+        """The rows that are randomized between the two compared arms."""
+        return self._eligible(table) if treatment is None else treatment.free
+
+    def _read_treatment(
+        self, table: Table, column: str, treated: Any, control: Any, randomized: Collection[Any]
+    ) -> Treatment:
+        """The observed assignment, with the arms that are not compared held."""
+        eligible = self._eligible(table, randomized)
+        treatment = read_treatment(table, column, treated, control, eligible, list(self._by_arm()))
+        return self._holding(table, treatment)
+
+    def _planned_treatment(
+        self, table: Table, column: str, treated: Any, control: Any
+    ) -> Treatment | None:
+        """With several arms and no assignment yet, one draw, which settles who is held."""
+        if not (designs := self._by_arm()):
+            return None
+        labels = tuple(designs)
+        if treated is None and control is None and set(labels) == {0, 1}:
+            treated = 1
+        elif treated is None and control is None and len(labels) == 2:
+            raise DesignError(f"Say which arm is the treated one: {example_call((), (), labels)}.")
+        arms = choose_arms(column, labels, treated, control)
+        label = draw_arms(self._arm_pools(table), np.random.default_rng(0))
+        return self._holding(table, labelled(column, label, labels, arms, label >= 0))
+
+    def _holding(self, table: Table, treatment: Treatment) -> Treatment:
+        """The treatment with every row marked that is held, if this design can hold any."""
+        arms = treatment.arms
+        if arms.held and self._CANNOT_HOLD:
+            raise DesignError(
+                f"{type(self).__name__} cannot hold the arms {some(arms.held)} as assigned, since "
+                f"{self._CANNOT_HOLD}. Pool every arm into one side or the other, as in "
+                f"{example_call(arms.treated, arms.control + arms.held, ())}."
+            )
+        return treatment
+
+    def _cluster_rows(self, table: Table, treatment: Treatment | None) -> Array | None:
+        """If whole clusters are treated: for each row, the row that stands for its cluster."""
+        return None
+
+    def _by_arm(self) -> dict[Any, Design]:
+        """If `p` or `share` is given by arm: for each arm, the design of it against the rest."""
+        for name in ("p", "share"):
+            if isinstance(given := getattr(self, name, None), Mapping):
+                return {label: replace(self, **{name: value}) for label, value in given.items()}
+        return {}
+
+    def _arm_pools(self, table: Table) -> list[Pools]:
+        everyone = np.ones(len(table), dtype=bool)
+        bound = (design._bind(table, None, everyone) for design in self._by_arm().values())
+        return [each.pools for each in bound if each.pools is not None]
+
+    def __repr__(self) -> str:
+        shown = []
+        for field in fields(self):
+            value = getattr(self, field.name)
+            if field.name == "eligible" and not isinstance(value, str | None):
+                shown.append("eligible=<mask>")
+            elif value != field.default:
+                shown.append(f"{field.name}={value!r}")
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+    def draw(
+        self,
+        data: Any,
+        *,
+        seed: Any = None,
+        treatment: str | None = None,
+        treated: Any = None,
+        control: Any = None,
+    ) -> pd.Series | pd.DataFrame:
+        """Draw one assignment.
+
+        Parameters
+        ----------
+        data : data frame
+            One row a unit.
+        seed : int or numpy.random.Generator, optional
+        treatment, treated, control : optional
+            An existing assignment and the labels of its two compared arms, for designs that take
+            their treated counts from it. Any other arms are held as assigned.
+
+        Returns
+        -------
+        pandas.Series
+            0 or 1 for each row, and NaN where it is held. With `p` or `share` by arm and no
+            existing assignment, each eligible row's label. :class:`TwoStage` gives a frame
+            instead, with the drawn saturation as its second column.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> from agnostic_interference import Complete
+        >>> int(Complete(share=0.25).draw(pd.DataFrame({"id": range(8)}), seed=1).sum())
+        2
+        """
+        rng = np.random.default_rng(seed)
+        if treatment is None and (labels := list(self._by_arm())):
+            table = Table(data)
+            label = draw_arms(self._arm_pools(table), rng)
+            named = np.array([*labels, None], dtype=object)[label]
+            return pd.Series(named, table.frame.index, name="arm").infer_objects()
+        held, randomization = self._on_frame(data, treatment, treated, control)
+        drawn = randomization.sample_one(rng)
+        result = pd.Series(drawn.treated.astype(int), held.index, name=treatment or "treated")
+        result = result.mask(held.to_numpy())
+        if drawn.saturation is None:
+            return result
+        return result.to_frame().assign(**{str(self._drawn_columns()[0]): drawn.saturation})
+
+    def propensity(
+        self, data: Any, *, treatment: str | None = None, treated: Any = None, control: Any = None
+    ) -> Any:
+        """Each unit's exact probability of treatment.
+
+        Parameters
+        ----------
+        data, treatment, treated, control
+            As in :meth:`draw`.
+
+        Returns
+        -------
+        pandas.Series
+            Given the held arms, and NaN for the units in them. With `p` or `share` by arm and no
+            existing assignment, a frame with a column for each arm.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> from agnostic_interference import Stratified
+        >>> data = pd.DataFrame({"school": list("aabbbb"), "X": [1, 0, 1, 0, 0, 0]})
+        >>> Stratified("school").propensity(data, treatment="X").tolist()
+        [0.5, 0.5, 0.25, 0.25, 0.25, 0.25]
+        """
+        if treatment is None and (labels := list(self._by_arm())):
+            table = Table(data)
+            rates = np.column_stack([pools.row_rate for pools in self._arm_pools(table)])
+            return pd.DataFrame(rates, table.frame.index, labels)
+        held, randomization = self._on_frame(data, treatment, treated, control)
+        if (pools := randomization.pools) is None:
+            raise DesignError("This design has no exact probabilities. Average its draws instead.")
+        return pd.Series(np.where(held, np.nan, pools.row_rate), held.index, name="propensity")
+
+    def _on_frame(
+        self, data: Any, column: str | None, treated: Any, control: Any = None
+    ) -> tuple[pd.Series, Randomization]:
+        """Which units are held, and the design on all rows."""
+        table, treatment = Table(data), None
+        if column is not None:
+            treatment = self._read_treatment(table, column, treated, control, {column})
+        held = pd.Series(False if treatment is None else treatment.held, table.frame.index)
+        return held, self._bind(table, treatment, np.ones(len(table), dtype=bool))
+
+
+def check_design(design: Any) -> Design:
+    """Refuse anything but a design."""
+    if not isinstance(design, Design):
+        raise DesignError(
+            f"design must say how treatment was randomized, as Bernoulli(0.5), Complete() or "
+            f"Stratified('village') do, brackets included. Got {show(design)}."
+        )
+    return design

@@ -1,0 +1,179 @@
+"""Designs that randomize units."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._arrays import Array
+from .._errors import DesignError, count_of
+from .._inputs.data.frames import as_list
+from .._inputs.data.selection import check_selection
+from .._inputs.data.table import Table
+from .._inputs.formula.expression import parse_condition
+from .arms import Treatment
+from .base import Design, Randomization
+from .binding import counted_pools, independent_pools, inside, read_groups, read_rates
+from .by_arm import Rate, read_rate, shown_rate
+
+
+@dataclass(frozen=True, repr=False)
+class Bernoulli(Design):
+    """Each unit is treated independently.
+
+    Parameters
+    ----------
+    p : float, str or dict
+        The probability of treatment, or the column that holds it. 0 and 1 are allowed, as for
+        the side of a bipartite experiment that cannot be treated. With several arms, a dict with
+        one of these for each label.
+    eligible : str or boolean mask, optional
+        The units that could be treated, as in ``"poor == 1"``. The others never are.
+
+    Examples
+    --------
+    >>> from agnostic_interference import Bernoulli
+    >>> Bernoulli(0.5)
+    Bernoulli(p=0.5)
+    """
+
+    p: Rate
+    eligible: Any = None
+
+    _CANNOT_HOLD = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "p", read_rate("p", self.p))
+        settle_arguments(self)
+
+    def _bind(self, table: Table, treatment: Treatment | None, needed: Array) -> Randomization:
+        free = self._free(table, treatment)
+        needed = needed & free
+        rate = read_rates(table, self.p, treatment, needed) * free
+        pools = independent_pools(table, treatment, needed, free, np.arange(len(table)), rate)
+        return Randomization(f"Bernoulli, p = {shown_rate(self.p)}{among(self)}", pools)
+
+
+@dataclass(frozen=True, repr=False)
+class Complete(Design):
+    """A fixed number of units is treated: the observed number.
+
+    Parameters
+    ----------
+    share : float, str or dict, optional
+        The treated share, for planning; with several arms, a dict by label. Given an assignment,
+        it is checked against it.
+    eligible : str or boolean mask, optional
+        The units that could be treated, as in ``"poor == 1"``. The others never are.
+
+    Examples
+    --------
+    >>> from agnostic_interference import Complete
+    >>> Complete()
+    Complete()
+    """
+
+    share: Rate | None = None
+    eligible: Any = None
+
+    _CANNOT_HOLD = None
+
+    def __post_init__(self) -> None:
+        settle_arguments(self, rates=["share"])
+
+    def _bind(self, table: Table, treatment: Treatment | None, needed: Array) -> Randomization:
+        return _within_strata("Complete", None, self, table, treatment, needed)
+
+
+@dataclass(frozen=True, repr=False)
+class Stratified(Design):
+    """A fixed number of units is treated in each stratum: the observed number.
+
+    Matched pairs are strata of two.
+
+    Parameters
+    ----------
+    strata : str or list of str
+        The column, or columns, that form the strata.
+    share : float, str or dict, optional
+        The treated share, for planning; with several arms, a dict by label. Given an assignment,
+        it is checked against it.
+    eligible : str or boolean mask, optional
+        The units that could be treated, as in ``"poor == 1"``. The others never are.
+
+    Examples
+    --------
+    >>> from agnostic_interference import Stratified
+    >>> Stratified(["village", "round"])
+    Stratified(strata=('village', 'round'))
+    """
+
+    strata: str | Sequence[str]
+    share: Rate | None = None
+    eligible: Any = None
+
+    _CANNOT_HOLD = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "strata", column_names("strata", self.strata))
+        settle_arguments(self, rates=["share"])
+
+    def _bind(self, table: Table, treatment: Treatment | None, needed: Array) -> Randomization:
+        name = f"Stratified by {listed(self.strata)}"
+        return _within_strata(name, self.strata, self, table, treatment, needed)
+
+
+def _within_strata(
+    name: str,
+    strata: Any,
+    design: Complete | Stratified,
+    table: Table,
+    treatment: Treatment | None,
+    needed: Array,
+) -> Randomization:
+    free, member = design._free(table, treatment), np.arange(len(table))
+    groups = read_groups(table, strata, needed & free)
+    pools = counted_pools(table, treatment, needed & free, free, member, groups, design.share)
+    if strata is not None:  # a misspelt label shows up as a stratum of one
+        sizes = pools.size[inside(groups) & (pools.size > 0)]
+        smallest = count_of(int(sizes.min(initial=len(table))), "unit")
+        name += f" (strata: {len(sizes):,}; smallest: {smallest})"
+    return Randomization(name + among(design), pools, fixes_counts=True)
+
+
+def settle_arguments(design: Any, *, rates: Sequence[str] = (), names: Sequence[str] = ()) -> None:
+    """Check a design's optional arguments, and keep copies that later edits cannot reach."""
+    for arguments, read in ((rates, read_rate), (names, column_names)):
+        for name in arguments:
+            if (given := getattr(design, name)) is not None:
+                object.__setattr__(design, name, read(name, given))
+    if isinstance(eligible := design.eligible, str):
+        parse_condition(eligible)
+    elif eligible is not None:
+        check_selection("eligible", eligible)
+        kept = eligible.copy() if isinstance(eligible, pd.Series) else np.array(eligible)
+        object.__setattr__(design, "eligible", kept)
+
+
+def among(design: Any) -> str:
+    """Who is eligible, for a description."""
+    if (eligible := design.eligible) is None:
+        return ""
+    return f"; eligible: {' '.join(eligible.split()) if isinstance(eligible, str) else 'by mask'}"
+
+
+def column_names(argument: str, value: Any) -> Any:
+    """One column name as it is, or several as a tuple that later edits cannot reach."""
+    names = as_list(value)
+    if not names or not all(isinstance(name, str | int) for name in names):
+        raise DesignError(f"{argument} must name a column of the data, or be a list of names.")
+    return names[0] if len(names) == 1 else tuple(names)
+
+
+def listed(names: Any) -> str:
+    """Column names for a description."""
+    return ", ".join(map(str, as_list(names)))

@@ -1,1 +1,0 @@
-"""Probabilities and outcomes to the contrast, its variance and the program."""

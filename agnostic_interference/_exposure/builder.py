@@ -1,0 +1,215 @@
+"""The parts of a formula as indicators over sets of rows."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .._arrays import Array
+from .._design.arms import Arms, Treatment
+from .._design.base import Design
+from .._errors import DataError, DataWarning, show, some, warn
+from .._inputs.data.conditions import check_labelled, column_name, evaluate
+from .._inputs.data.frames import find_column
+from .._inputs.data.selection import fixed_in_advance, holds
+from .._inputs.data.table import Labels, Table
+from .._inputs.formula.expression import Node
+from .._inputs.formula.syntax import (
+    Exposure,
+    Factor,
+    Formula,
+    Group,
+    Neighbors,
+    Own,
+    Restriction,
+    Saturation,
+)
+from .._inputs.networks.links import Links, at_distance
+from .._inputs.networks.lookup import NetworkLookup
+from .neighbours import among_rows, cluster_sets, group_sets
+from .specification import Indicator, Specification, UnitSets
+
+_ON_OR_OFF = Arms((1,), (0,))
+
+
+class Builder:
+    """Builds each term's specification, for the rows in `subset`.
+
+    For the guards it keeps `named_sets`, every set of neighbours with the words for it, and
+    `shares`, the exposures that go by a share, with the sets that it is taken of.
+    """
+
+    def __init__(
+        self,
+        table: Table,
+        networks: NetworkLookup,
+        design: Design,
+        treatment: Treatment | None,
+        own_level: Callable[[list[Any]], int | None],
+        subset: Array,
+        randomized: Collection[Any],
+    ) -> None:
+        self._table, self._networks, self._own_level = table, networks, own_level
+        self._subset, self._randomized = subset, randomized
+        self._design, self._treatment = design, treatment
+        self._sets: dict[Any, UnitSets] = {}
+        self._groups: dict[tuple[str, ...], Labels] = {}
+        self.named_sets: dict[str, UnitSets] = {}
+        self.shares: list[tuple[Exposure, UnitSets]] = []
+
+    def specifications(self, formula: Formula) -> list[Specification]:
+        """One specification for each term."""
+        required = tuple((self._indicator(r.factor), self._level(r)) for r in formula.restrictions)
+        held = tuple(
+            self._indicator(p) for p in formula.held if isinstance(p, Exposure | Saturation)
+        )
+        pinned = tuple(self._units(p) for p in formula.held if isinstance(p, Own | Neighbors))
+        return [
+            Specification(tuple(map(self._indicator, term.factors)), required, held, pinned)
+            for term in formula.terms
+        ]
+
+    def links(self, units: Neighbors) -> Links:
+        """The network that a set of neighbours comes from. For a group, that is the group."""
+        if not isinstance(units.network, Group):
+            return self._networks.between_units(units.network)
+        groups = self._units(units).groups
+        assert groups is not None
+        bridges = None if units.network.adjacent is None else groups.reach
+        return replace(Links.within(groups.label), bridges=bridges)
+
+    def _level(self, restriction: Restriction) -> int:
+        own, values = isinstance(restriction.factor, Own), list(restriction.values)
+        column = restriction.factor.column if isinstance(restriction.factor, Own) else None
+        if column is not None and find_column(self._table.frame, column) is not None:
+            check_labelled(self._table, column, values[0])
+        if (level := (self._own_level if own else _ON_OR_OFF.level)(values)) is not None:
+            return level if restriction.equal else 1 - level
+        name = restriction.factor.span.text
+        if own and self._treatment is not None and (arms := self._treatment.arms).several:
+            ways = (
+                f"{name} == {side[0]!r}" if len(side) == 1 else f"{name} in {list(side)!r}"
+                for side in (arms.control, arms.treated)
+            )
+            raise restriction.span.error(
+                f"The condition must name one of the two compared arms, and all of a pool: "
+                f"{' or '.join(ways)}."
+            )
+        raise restriction.span.error(
+            f"{name} never has the value {show(values[0] if len(values) == 1 else values)}. "
+            "Write 0 or 1, or with treated= one of the column's two labels."
+        )
+
+    def _indicator(self, factor: Factor) -> Indicator:
+        size = len(self._table)
+        if not isinstance(factor, Exposure):
+            level = factor.at_least if isinstance(factor, Saturation) else None
+            return Indicator(UnitSets.own(size), np.ones(size, dtype=np.int64), level)
+        sets = self._units(factor.units)
+        if factor.clusters:
+            if self._cluster_rows is None:
+                raise factor.span.error(
+                    "count='clusters' needs a Clustered design, which treats whole clusters."
+                )
+            sets = cluster_sets(sets, self._cluster_rows, self._subset)
+        if isinstance(factor.threshold, Node):
+            return Indicator(sets, self._threshold_column(factor.threshold))
+        if factor.share is None:
+            return Indicator(sets, np.full(size, factor.threshold))
+        self.shares.append((factor, sets))
+        needed = np.ceil(factor.share * sets.total(np.ones(size)) - 1e-9)
+        return Indicator(sets, np.maximum(needed, 1).astype(np.int64))
+
+    @cached_property
+    def _cluster_rows(self) -> Array | None:
+        return self._design._cluster_rows(self._table, self._treatment)
+
+    def _threshold_column(self, node: Node) -> Array:
+        name = column_name(fixed_in_advance(node, self._randomized, "A threshold"), self._table)
+        values = np.where(self._subset, self._table.numbers(name), 1)
+        self._table.require(np.isnan(values), f"The threshold {show(name)}", "Fill it in.")
+        if (bad := (values < 0) | (values > 1e9) | (values != np.floor(values))).any():
+            raise DataError(
+                f"The threshold {show(name)} must count neighbours, but has "
+                f"{some(np.unique(values[bad]))} for {self._table.who(bad)}. Round it up to a "
+                "whole number, or use share= for a fraction of the neighbours."
+            )
+        return values.astype(np.int64)
+
+    def _units(self, part: Own | Neighbors) -> UnitSets:
+        if isinstance(part, Own):
+            return UnitSets.own(len(self._table))
+        among = part.among.span.text if part.among else None
+        network = part.network
+        names = (*network.columns, network.adjacent) if isinstance(network, Group) else (network,)
+        key = (tuple(name and name.value for name in names), part.distance, among)
+        if key not in self._sets:
+            self._sets[key] = self.named_sets[_in_words(part)] = self._neighbours(part)
+        return self._sets[key]
+
+    def _neighbours(self, part: Neighbors) -> UnitSets:
+        counted = np.ones(len(self._table), dtype=bool)
+        if part.among is not None:
+            self._check_among(part.among)
+            counted = holds(part.among, self._table, "among")
+        if isinstance(part.network, Group):
+            return self._group(part.network, counted)
+        links = self._networks.between_units(part.network)
+        if links.cliques is not None:
+            return group_sets(links.cliques, None, counted & (part.distance == 1))
+        ring = at_distance(links.adjacency, np.flatnonzero(self._subset), part.distance)
+        return UnitSets(among_rows(ring, counted))
+
+    def _check_among(self, condition: Node) -> None:
+        """Refuse what depends on the randomization. Who is in a held arm is fixed, so it may."""
+        x = self._treatment
+        names = {part.value for part in condition.walk() if part.kind == "name"}
+        if condition.kind == "and":
+            for part in condition.parts:
+                self._check_among(part)
+        elif not (
+            x is not None
+            and x.arms.held
+            and names == {x.column}
+            and (evaluate(condition, self._table)[x.free & (x.label >= 0)] == 1).all()
+        ):
+            fixed_in_advance(condition, self._randomized, "among")
+
+    def _group(self, group: Group, counted: Array) -> UnitSets:
+        labels = self._labels(group)
+        if group.adjacent is None:
+            return group_sets(labels.codes, None, counted)
+        reach = self._networks.between_groups(group.adjacent, labels).explicit()
+        return group_sets(labels.codes, reach, counted)
+
+    def _labels(self, group: Group) -> Labels:
+        names = tuple(
+            column_name(fixed_in_advance(column, self._randomized, "A group"), self._table)
+            for column in group.columns
+        )
+        if names not in self._groups:
+            labels = self._groups[names] = self._table.labels(names)
+            if (blank := (labels.codes < 0) & self._subset).any():
+                warn(
+                    f"{labels.what} is missing for {self._table.who(blank)}. They are taken to be "
+                    "in no group, so they have no group-mates and are nobody's. If they do belong "
+                    "to one, fill it in.",
+                    DataWarning,
+                )
+        return self._groups[names]
+
+
+def _in_words(part: Neighbors) -> str:
+    """Where these neighbours are, to follow "alike"."""
+    if isinstance(network := part.network, Group):
+        where = f"within the groups of {some(column.value for column in network.columns)}"
+        if network.adjacent is not None:
+            where += f" and those that {show(network.adjacent.value)} links to them"
+    else:
+        where = f"along the links of {show(network.value)}"
+    where += f" at distance {part.distance}" if part.distance > 1 else ""
+    return where + (f" (among {part.among.span.text})" if part.among else "")

@@ -1,0 +1,152 @@
+"""The assignments with which the observed one is compared, in batches of bounded size."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._arrays import Array
+from ..._design.base import Assignment
+from .lottery import Lottery
+from .view import View
+
+Draw = Callable[[np.random.Generator, int], Assignment]
+
+_CELLS = 1_000_000
+_PILOT_DRAWS = 256
+_PILOT_SEED = 0x9170757
+
+
+@dataclass(frozen=True)
+class Chance:
+    """The test's randomness: how many `draws`, and from which seed.
+
+    The observed assignment enters the seed. Otherwise an experiment randomized with the same seed
+    could be handed its own assignment as a draw, and every analysis at the default seed would
+    break its ties the same way. Each `repeat` of the test has streams of its own.
+    """
+
+    draws: int
+    key: tuple[int, ...]
+    repeat: int = 0
+
+    @classmethod
+    def of(cls, draws: int, seed: int, assignment: Assignment) -> Chance:
+        """From the user's arguments and the assignment by row."""
+        digest = hashlib.sha256(np.packbits(assignment.treated == 1).tobytes())
+        if assignment.saturation is not None:
+            digest.update(np.round(assignment.saturation * 1e6).astype("<i8").tobytes())
+        return cls(draws, (seed, int.from_bytes(digest.digest()[:16], "little")))
+
+    def rng(self, *purpose: int) -> np.random.Generator:
+        """A stream of its own for each purpose, the same at every call."""
+        key = (*self.key, self.repeat) if self.repeat else self.key
+        return np.random.default_rng(np.random.SeedSequence(key, spawn_key=purpose))
+
+    @property
+    def blind_key(self) -> tuple[int, ...]:
+        """What tells this repeat from the first, for choices that must not see the assignment."""
+        return (self.key[0], self.repeat) if self.repeat else ()
+
+
+@dataclass(frozen=True)
+class Reference:
+    """Assignments to compare with.
+
+    Attributes
+    ----------
+    batches
+        Gives them, the same at every call.
+    mass
+        The weight of the observed assignment, and then of each of these. Draws all weigh the
+        same as the observed one. A full listing has it among the rest, so it adds nothing.
+    chances
+        Gives, by unit and arm, about how likely the arm is. It sets weights in the statistic, and
+        does not tell the observed assignment from the others.
+    """
+
+    batches: Callable[[], Iterator[Assignment]]
+    mass: Array
+    chances: Callable[[], Array]
+
+    @property
+    def count(self) -> int:
+        """How many assignments there are."""
+        return len(self.mass) - 1
+
+    @classmethod
+    def drawn(cls, view: View, draw: Draw, chance: Chance) -> Reference:
+        """Independent draws."""
+
+        def batches() -> Iterator[Assignment]:
+            rng = chance.rng(0)
+            return (draw(rng, stop - start) for start, stop in in_batches(chance.draws, view.width))
+
+        return cls(batches, np.ones(chance.draws + 1), lambda: pilot_chances(view, draw))
+
+    @classmethod
+    def of_lottery(cls, view: View, lottery: Lottery, chance: Chance) -> Reference:
+        """Every assignment if they are no more than the draws, and otherwise draws."""
+        if (listed := lottery.listing(chance.draws)) is None:
+            return cls.drawn(view, lottery.draw, chance)
+        patterns, mass = listed
+
+        def batches() -> Iterator[Assignment]:
+            parts = in_batches(len(mass), view.width)
+            return (lottery.completed(patterns[:, start:stop]) for start, stop in parts)
+
+        return cls(batches, np.append(0, mass), lambda: pilot_chances(view, lottery.draw))
+
+    @classmethod
+    def stored(
+        cls, view: View, take: Callable[[int, int], Assignment], stored: int, chance: Chance
+    ) -> Reference:
+        """A run of the rows of a shuffled matrix of draws, each at most once."""
+        count = min(chance.draws, stored)
+        first = int(chance.rng(0).integers(stored - count + 1))
+
+        def batches() -> Iterator[Assignment]:
+            parts = in_batches(count, view.width)
+            return (take(first + start, stop - start) for start, stop in parts)
+
+        def chances() -> Array:
+            # There are no draws to spare for a pilot. Which arms occur at all is symmetric in the
+            # assignments, whether or not the matrix lists the observed one.
+            seen = sum(_arm_counts(view, drawn) for drawn in batches())
+            return (seen + _arm_counts(view, view.observed) > 0) / 2
+
+        return cls(batches, np.ones(count + 1), chances)
+
+
+def in_batches(count: int, width: int) -> Iterator[tuple[int, int]]:
+    """Where each batch starts and stops, if one draw takes `width` numbers."""
+    step = max(_CELLS // max(width, 1), 16)
+    return ((start, min(start + step, count)) for start in range(0, count, step))
+
+
+def pilot_rng(key: tuple[int, ...] = ()) -> np.random.Generator:
+    """The stream for choices that rest on the design alone, and so need not vary with the seed."""
+    return np.random.default_rng([_PILOT_SEED, *key])
+
+
+def pilot_chances(
+    view: View, draw: Draw, draws: int = _PILOT_DRAWS, key: tuple[int, ...] = ()
+) -> Array:
+    """By unit and arm, the share of a few draws that put the unit in the arm."""
+    rng, counts = pilot_rng(key), np.zeros((len(view.rows), 2))
+    for start, stop in in_batches(draws, view.width):
+        counts += _arm_counts(view, draw(rng, stop - start))
+    return counts / draws
+
+
+def arm_variance(chances: Array) -> Array:
+    """For each unit, the chance that it is compared times the variance of its arm if it is."""
+    return chances.prod(axis=1) / np.maximum(chances.sum(axis=1), 1e-300)
+
+
+def _arm_counts(view: View, drawn: Assignment) -> Array:
+    arms = view.arms(drawn)
+    return np.column_stack([(arms == arm).sum(axis=1) for arm in (0, 1)])

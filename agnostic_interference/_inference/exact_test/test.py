@@ -1,0 +1,168 @@
+"""The randomization test of each row of a model."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from statistics import fmean
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..._arrays import Array
+from ..._errors import DataWarning, check_choice, check_whole, warn
+from ..._limits import memory_guard
+from ..._progress import progress_bar
+from ..._study.covariates import Covariates
+from ..._study.experiment import Experiment
+from ..._study.rows import Row
+from .conditional import Advance, conditional_pvalue
+from .constructions import Construction, construct, repeated
+from .order import id_order, sorted_assignment, sorted_design, sorted_specification
+from .paired import paired_pvalue
+from .reference import Chance
+from .scores import Units
+from .sequential import sequential_pvalue
+from .view import View
+
+_SIGNS = {"either": 0, "positive": 1, "negative": -1}
+
+
+def randomization_test(
+    experiment: Experiment,
+    rows: Sequence[Row],
+    covariates: Covariates | None,
+    *,
+    draws: int,
+    seed: int,
+    repeats: int = 1,
+    direction: str,
+    progress: bool | str,
+) -> pd.DataFrame:
+    """For each row, the `pvalue` that no unit is affected, its `method`, `n` and `draws`.
+
+    `n` counts the units whose outcomes the test could use, and `draws` the assignments that it
+    compared with: fewer than asked for if there are no more. Over repeats both are means.
+    """
+    check_whole("draws", draws, 1)
+    check_whole("seed", seed, 0)
+    check_whole("repeats", repeats, 1)
+    check_choice("direction", direction, list(_SIGNS))
+    for row in rows:
+        row.outcome.check_direction(direction)
+    records: list[dict[str, Any]] = []
+    with memory_guard(), progress_bar(progress, len(rows) * int(draws), "draw") as bar:
+        done = 0.0
+
+        def advance(share: float) -> None:
+            nonlocal done
+            done += share
+            bar.done = min(round(done * draws), bar.total)
+
+        tester = _Tester(experiment, covariates, int(draws), int(seed), int(repeats))
+        for row in rows:
+            bar.stage = row.label
+            records.append(tester.test(row, _SIGNS[direction], advance))
+            advance(len(records) - done)
+    table = pd.DataFrame(records, pd.Index([row.label for row in rows], name="term"))
+    return table if table["note"].any() else table.drop(columns="note")
+
+
+class _Tester:
+    """What the rows' tests share: the design and the assignment, in the order of the ids."""
+
+    def __init__(
+        self,
+        experiment: Experiment,
+        covariates: Covariates | None,
+        draws: int,
+        seed: int,
+        repeats: int,
+    ) -> None:
+        assert experiment.assignment is not None
+        order = id_order(experiment.table.ids)
+        self._by_id = order is not None
+        self._order = np.arange(len(experiment.table)) if order is None else order
+        self._design = sorted_design(experiment.randomization, self._order)
+        self._assignment = sorted_assignment(experiment.assignment, self._order)
+        self._chance, self._repeats = Chance.of(draws, seed, self._assignment), repeats
+        self._subset, self._covariates = experiment.subset, covariates
+
+    def test(self, row: Row, sign: int, advance: Advance) -> dict[str, Any]:
+        """One row of the table."""
+        view, units, candidates = self._units(row)
+        worst = bool(np.isnan(units.values[candidates]).any())
+        first = construct(view, self._design, self._chance, staged=not worst)
+        plans = repeated(first, self._chance, self._repeats)
+
+        def step(share: float) -> None:
+            advance(share / len(plans))
+
+        found = [
+            _pvalue(view, units, plan, replace(self._chance, repeat=repeat), worst, sign, step)
+            for repeat, plan in enumerate(plans)
+        ]
+        if all(pvalue is None for pvalue in found):
+            warn(
+                f"The randomization test of {row.label} has nothing to go on, so its p-value is 1. "
+                "Either the outcome is the same for all the units that it can use, or their arms "
+                "cannot change once the design and the part after the bar are held fixed.",
+                DataWarning,
+            )
+        mean = fmean(1.0 if pvalue is None else pvalue for pvalue in found)
+        usable = (view.meets(view.observed) if p.known is None else p.known for p in plans)
+        draws = (p.reference.count if p.earlier is None else self._chance.draws for p in plans)
+        return {
+            # Twice the mean of valid p-values is valid, however they depend on each other.
+            "pvalue": mean if len(plans) == 1 else min(2 * mean, 1.0),
+            "method": first.method + (", worst filling" if worst else ""),
+            "n": round(fmean((known & candidates).sum() for known in usable)),
+            "draws": round(fmean(draws)),
+            "note": self._note(plans),
+        }
+
+    def _units(self, row: Row) -> tuple[View, Units, Array]:
+        """The units under test, and which of them may be analysed."""
+        design, order, covariates = self._design, self._order, self._covariates
+        # Units without an outcome take part in the choice of focal units. Who is missing may depend
+        # on their own treatment, and the choice must not.
+        (tested,) = np.nonzero((self._subset if row.group is None else row.group.rows)[order])
+        specification = sorted_specification(row.comparison.specification, order)
+        view, in_data = View(specification, design, self._assignment, tested), order[tested]
+        cluster = design.lockstep if design.clusters is None else design.clusters
+        units = Units(
+            row.outcome,
+            row.outcome.values[in_data],
+            view.conditions,
+            np.zeros((len(tested), 0)) if covariates is None else covariates.matrix[in_data],
+            None if cluster is None else cluster[tested],
+        )
+        return view, units, row.candidates[in_data]
+
+    def _note(self, plans: list[Construction]) -> str:
+        if len(plans) > 1:
+            note = f"twice the mean of {len(plans):,} repeats"
+        elif plans[0].again is None or self._repeats > 1:
+            return ""
+        elif plans[0].layers is None:
+            note = "varies with the seed: fix it in advance, or use repeats="
+        else:
+            note = "one pick of focal units: see repeats="
+        return note if self._by_id else f"{note}; row order counts without ids="
+
+
+def _pvalue(
+    view: View,
+    units: Units,
+    plan: Construction,
+    chance: Chance,
+    worst: bool,
+    sign: int,
+    advance: Advance,
+) -> float | None:
+    if worst or plan.known is None:
+        return paired_pvalue(view, units, plan, worst, sign, advance)
+    if plan.earlier is not None:
+        return sequential_pvalue(view, units, plan, chance, sign, advance)
+    return conditional_pvalue(view, units, plan.reference, plan.known, sign, advance)

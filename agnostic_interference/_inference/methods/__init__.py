@@ -1,0 +1,1 @@
+"""The inference methods, behind one protocol and one registry."""

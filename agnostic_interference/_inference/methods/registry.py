@@ -1,0 +1,42 @@
+"""The inference methods, by `cov_type`."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from ..._errors import OptionError, check_choice
+from .choi import Choi
+from .protocol import Inference
+from .residual import Residual
+from .score import Score
+
+METHODS: dict[str, type[Inference]] = {
+    Choi.label: Choi,
+    Residual.label: Residual,
+    Score.label: Score,
+}
+
+_SANDWICHES = ("nonrobust", "robust", "cluster", "clustered", "hac", "hetero", "iid", "unadjusted")
+
+
+def check_method(cov_type: Any, adjusted: bool) -> None:
+    """Refuse an unknown method, and one that cannot use the covariates that were given."""
+    if isinstance(cov_type, str) and cov_type.casefold().startswith((*_SANDWICHES, "hc", "crv")):
+        raise OptionError(
+            f"cov_type={cov_type!r} is for regressions. Here the variance comes from the design: "
+            "state clusters there, as in Clustered('village'). Choose from "
+            f"{', '.join(map(repr, ['auto', *METHODS]))}."
+        )
+    check_choice("cov_type", cov_type, ["auto", *METHODS])
+    if adjusted and cov_type != "auto" and not METHODS[cov_type].adjusts:
+        raise OptionError(
+            f"cov_type={cov_type!r} cannot use covariates: that variance has no adjusted form. "
+            f"Use cov_type={Score.label!r}, or leave out covariates=."
+        )
+
+
+def choose_method(cov_type: str, binary: bool, adjusted: bool) -> type[Inference]:
+    """The method of one analysis. "auto" is the paper's wherever the paper has one."""
+    if cov_type != "auto":
+        return METHODS[cov_type]
+    return Choi if binary and not adjusted else Score

@@ -1,0 +1,1 @@
+"""The analysed units: who they are, their weights, and their outcome's splits."""

@@ -1,0 +1,174 @@
+"""Group labels, and labels that nearly match."""
+
+from __future__ import annotations
+
+import html
+import re
+import unicodedata
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..._arrays import Array
+from ..._errors import DataError, count_of, show, some, warn_of
+from .markers import without_markers
+from .spellings import ADVICE, same_numeral
+from .values import check_digits, clean, distinct, folded, unpadded
+
+_MARKUP = re.compile(r"</?[a-z][^<>\n]*>|\x1b\[[0-9;]*m|_x000d_|[\u0300-\u036f]")
+_MARKS = r"""[-.,;:!?*_`'"/\\()\[\]{}#~ \xab\xb7\xbb\u2010-\u2015\u2018-\u201f\u3001\u3002]"""
+# A sign, and marks between digits, tell labels apart: -1 and 1, A- and A, 1.11 and 11.1.
+_PUNCTUATION = re.compile(
+    rf"(?!^-\d|-$)(?:(?<!\d){_MARKS}+|{_MARKS}+(?!{_MARKS}*\d))", re.MULTILINE
+)
+_GARBLED = re.compile(r"[\xc2-\xdf][^\x00-\x7f]|\xe2[^\x00-\x7f]{2}")
+_FEW = 20
+
+
+@dataclass(frozen=True)
+class Labels:
+    """A partition of the rows. `codes` is -1 where the label is missing."""
+
+    what: str
+    codes: Array
+    names: list[Any]
+
+
+def read_labels(values: Any, what: str) -> Labels:
+    """Group labels, refusing or warning of spellings that may or may not mean the same group."""
+    codes, raw = distinct(values, what)
+    if all(type(value) is int for value in raw):
+        return Labels(what, codes, raw)
+    check_digits(raw, what)
+    keys = without_markers(codes, [clean(value) for value in raw], "groups", what)
+    if merged := same_numeral(raw, keys):
+        warn_of(what, f"{what} {merged}", ADVICE)
+    number: dict[Any, int] = {}
+    loose: dict[Any, Any] = {}
+    for key in keys:
+        if key is not None:
+            number.setdefault(key, len(number))
+            if (other := loose.setdefault(unpadded(folded(key)), key)) != key:
+                raise DataError(
+                    f"{what} has both {show(other)} and {show(key)}, which is ambiguous. If they "
+                    "are one group, spell them alike (.str.lower()); if not, number the groups "
+                    "(pandas.factorize)."
+                )
+    codes = np.array([*(number.get(key, -1) for key in keys), -1])[codes]
+    names, counts = list(number), np.bincount(codes + 1)[1:]
+    if doubt := near_labels(names, counts) or _odd_ones(names, counts):
+        _warn(what, doubt)
+    return Labels(what, codes, names)
+
+
+def _odd_ones(names: list[Any], counts: Array) -> str:
+    """The rest of a sentence about the few single rows whose label is not a whole number."""
+    odd = [i for i, name in enumerate(names) if not isinstance(unpadded(name), int)]
+    if (
+        not odd
+        or 2 * len(odd) > len(names)
+        or 10 * len(odd) > counts.sum()
+        or counts[odd].max() > 1
+    ):
+        return ""
+    if any(isinstance(names[i], float) and np.isfinite(names[i]) for i in odd):
+        return ""  # measurements, such as half years
+    return (
+        f"numbers its groups, but has {some(names[i] for i in odd)}, each in one row, which makes "
+        "it a group of its own. Correct it if it is a slip."
+    )
+
+
+def skeletons(labels: Sequence[Any]) -> list[str]:
+    """Clean labels without case, accents, markup, spaces or punctuation."""
+    texts = [
+        _repaired(text) if not text.isascii() or "&" in text else text for text in map(str, labels)
+    ]
+    # One long text, since a million separate substitutions would take seconds.
+    joined = unicodedata.normalize("NFKD", "\n".join(t.replace("\n", " ") for t in texts))
+    return _PUNCTUATION.sub("", _MARKUP.sub("", joined.casefold())).split("\n")[: len(texts)]
+
+
+def _repaired(text: str) -> str:
+    """Text without HTML entities, or the marks of UTF-8 that was read as a Windows code page."""
+    return html.unescape(_GARBLED.sub(_decoded, text))
+
+
+def _decoded(match: re.Match[str]) -> str:
+    try:
+        return match.group().encode("cp1252").decode()
+    except UnicodeError:
+        return match.group()
+
+
+def lookalikes(names: Sequence[Any], counts: Any) -> list[tuple[int, int]]:
+    """Pairs of clean labels that may be one, by their places, the rarer first."""
+    if not any(isinstance(name, str) for name in names):
+        return []
+    counts, bare = np.asarray(counts), skeletons(names)
+    pairs = []
+    if len(set(bare)) < len(bare):
+        commonest: dict[str, int] = {}
+        for i in np.argsort(-counts, kind="stable").tolist():
+            if bare[i] and (j := commonest.setdefault(bare[i], i)) != i:
+                pairs.append((i, j))
+    # A slip of the hand makes a label of one unit. That is a sign only where such labels are rare.
+    alone = np.flatnonzero(counts == 1).tolist()
+    if 0 < len(alone) <= min(_FEW, max(2, len(names) // 3)):
+        paired = {i for pair in pairs for i in pair}
+        common = [(j, str(names[j]).casefold()) for j in np.flatnonzero(counts > 2)[:5000].tolist()]
+        for i in (i for i in alone if i not in paired):
+            text = str(names[i]).casefold()
+            pairs += [(i, j) for j, other in common if _is_slip(text, other)][:1]
+    return pairs
+
+
+def _is_slip(text: str, other: str) -> bool:
+    """Whether `text` is `other` with words around it, or with one wrong letter in a long word."""
+    if text.startswith(other + " ") or text.endswith(" " + other):
+        return True
+    words, known = text.split(), other.split()
+    wrong = [pair for pair in zip(words, known) if pair[0] != pair[1]]
+    if len(words) != len(known) or len(wrong) != 1:
+        return False
+    a, b = wrong[0]
+    lost = "\ufffd" in a  # stands for a letter that could not be decoded
+    if not lost and (max(len(a), len(b)) < 5 or not (a + b).isalpha()):
+        return False
+    start = next((i for i, (x, y) in enumerate(zip(a, b)) if x != y), min(len(a), len(b)))
+    a, b = a[start:], b[start:]
+    return a[1:] in (b, b[1:]) or a == b[1:] or (a[1::-1], a[2:]) == (b[:2], b[2:])
+
+
+def warn_of_lookalikes(names: Sequence[Any], counts: Any, what: str, like: Any = None) -> None:
+    """Warn of clean labels that nearly match each other, or else just the label `like`."""
+    if doubt := near_labels(names, counts, like):
+        _warn(what, doubt)
+
+
+def _warn(what: str, doubt: str) -> None:
+    """Give a doubt, whose last sentence is the advice that other columns may share."""
+    finding, advice = doubt.rsplit(". ", 1)
+    warn_of(what, f"{what} {finding}.", advice)
+
+
+def near_labels(names: Sequence[Any], counts: Any, like: Any = None) -> str:
+    """The rest of a sentence about a column with labels that nearly match. Else nothing."""
+    pairs = [
+        pair
+        for pair in lookalikes(names, counts)
+        if like is None or folded(like) in (folded(names[i]) for i in pair)
+    ]
+    if not pairs:
+        return ""
+    listed = "; ".join(
+        " and ".join(f"{show(names[i])} ({count_of(int(counts[i]), 'row')})" for i in pair)
+        for pair in pairs[:3]
+    )
+    more = f"; and {len(pairs) - 3:,} more" if len(pairs) > 3 else ""
+    return (
+        f"has labels that nearly match: {listed}{more}. They count as different labels. "
+        "If they are one, spell them alike."
+    )

@@ -1,0 +1,268 @@
+"""Reading a list of edges: which columns are its ends, and which of its rows are links."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..._arrays import Array
+from ..._errors import DataError, DataWarning, count_of, quietly, show, some, warn
+from ..data.frames import as_list, copy_frame
+from ..data.ids import UNKNOWN
+from ..data.layout import blank_rows, misread_header
+from ..data.table import id_values
+from ..data.values import as_number, clean, distinct, series
+from .doubts import check_direction, is_all_pairs
+from .links import Links
+from .matching import Nodes, match_listed
+from .names import end, in_reverse, is_own_id, words
+
+_WEIGHTS = {"weight", "weights", "w", "wt", "wgt", "wij", "strength", "peso", "poids", "gewicht"}
+_FLAGS = {"link", "linked", "tie", "edge", "connected", "adjacent", "adjacency", "adj"}
+_ROW_NUMBERS = {"index", "level0", "row", "rowid", "edge", "edgeid", "n", "1", "x", ""}
+
+
+def edge_frame(edges: Any) -> pd.DataFrame:
+    """Our own frame of the edges, from a frame or from pairs."""
+    if hasattr(edges, "columns"):
+        return copy_frame(edges, "edges")
+    edges = edges.edges() if callable(getattr(edges, "edges", None)) else edges
+    try:
+        if isinstance(edges, np.ndarray) and edges.dtype.names:
+            return pd.DataFrame(edges, copy=True)
+        if isinstance(edges, np.ndarray) and edges.ndim == 2:
+            first, second = edges.T.copy()
+        else:
+            pairs: list[Any] = [() if isinstance(pair, str) else pair for pair in edges]
+            if pairs and (isinstance(pairs[0], Mapping) or hasattr(pairs[0], "_fields")):
+                return pd.DataFrame(pairs, dtype=object)  # records, whose fields have names
+            first, second = [a for a, _ in pairs], [b for _, b in pairs]
+    except (TypeError, ValueError):
+        raise DataError(
+            "edges must be a data frame, or (source, target) pairs, one a row. Rows with weights "
+            "go in a frame with a column called weight; a matrix, or a dict of each unit's "
+            "neighbours, goes into networks= as it is."
+        ) from None
+    return pd.DataFrame({0: series(first), 1: series(second)})
+
+
+@dataclass(frozen=True)
+class EdgeList:
+    """A frame of edges, with its ends by position and, if they differ, as its names say."""
+
+    frame: pd.DataFrame
+    ends: tuple[Any, Any]
+    named: tuple[Any, Any] | None
+    directed: bool
+    unknown: str
+
+    @classmethod
+    def of(
+        cls, frame: pd.DataFrame, source: Any, target: Any, directed: bool, unknown: str
+    ) -> EdgeList:
+        """Find the ends that were not given."""
+        if isinstance(frame.columns, pd.MultiIndex):
+            raise DataError(f"The columns of edges cannot be read. {misread_header(frame)}")
+        given = [*as_list(source), *as_list(target)]
+        others = [name for name in frame.columns if str(name).strip() not in map(str, given)]
+        if len(others) < (source is None) + (target is None):
+            raise DataError(
+                f"edges needs a source and a target column, but has only "
+                f"{some(frame.columns) or 'an index'}. "
+                + (misread_header(frame) or "Give it one column for each end.")
+            )
+        if source is None or target is None:
+            _refuse_matrix(frame)
+        named = _named_ends(others, source, target)
+        if source is None and str(others[0]).startswith("Unnamed: "):
+            if named is None:
+                raise DataError(
+                    f"The first column of edges, {others[0]!r}, looks like saved row numbers. "
+                    + (misread_header(frame) or "Name the columns with source= and target=.")
+                )
+            source, target = named
+        rest = iter(others)
+        ends = (next(rest) if source is None else source, next(rest) if target is None else target)
+        for name in ends:
+            id_values(frame, as_list(name))
+        if named is None and source is None and target is None and not misread_header(frame):
+            _doubt_positions(frame, directed)
+        return cls(frame, ends, None if named == ends else named, directed, unknown)
+
+    def match(self, nodes: Nodes) -> Links:
+        """The links between the nodes."""
+        names, frame = self._choose(nodes), self.frame
+        self._doubt_header(names, nodes)
+        used = [str(name).strip() for side in names for name in as_list(side)]
+        extra = [i for i, name in enumerate(frame.columns) if str(name).strip() not in used]
+        real, weighted = ~blank_rows(frame) | any(frame.index.names), False
+        for place in extra:
+            if (weight := _weights(frame.iloc[:, place], stated=True)) is not None:
+                real &= _nonzero(np.where(real, weight, 1), frame.columns[place], nodes)
+                weighted |= bool((weight[real] != 1).any())
+        links = self._links(names, real, nodes)
+        if extra and not weighted and real.all() and is_all_pairs(links):
+            links = self._from_all_pairs(links, names, extra, nodes)
+        if self.directed:
+            check_direction(links, nodes.what)
+        return replace(links, weighted=weighted)
+
+    def _links(self, names: tuple[Any, Any], rows: Array, nodes: Nodes) -> Links:
+        source, target = (id_values(self.frame, as_list(name)) for name in names)
+        if not rows.all():
+            source, target = source[rows], target[rows]
+        options = {"directed": self.directed, "unknown": self.unknown}
+        cause = misread_header(self.frame)
+        return match_listed(source, target, nodes, cause=cause, complete=True, **options)
+
+    def _choose(self, nodes: Nodes) -> tuple[Any, Any]:
+        """The ends by name, unless the columns so named turn out to hold something else."""
+        named, ends = self.named, self.ends
+        if named is None or (named == ends[::-1] and not self.directed):
+            return ends
+        plain = [words(name) for name in named] == [["source"], ["target"]]
+        chosen = named
+        if named != ends[::-1]:
+            sample = self.frame.iloc[:: len(self.frame) // 1000 + 1]
+            by_name, by_position = (_hold_ids(sample, pair, nodes) for pair in (named, ends))
+            if not (by_name and by_position):
+                return named if by_name or (plain and not by_position) else ends
+            chosen = named if (end(named[0]), end(named[1])) == (0, 1) else ends
+        if not plain:
+            warn(
+                f"{nodes.what}: {show(chosen[0])} is taken as the source and {show(chosen[1])} as "
+                f"its neighbour. The order of the columns says {some(ends)}, and their names say "
+                f"{some(named)}. Say which is which with source= and target=.",
+                DataWarning,
+            )
+        return chosen
+
+    def _doubt_header(self, names: tuple[Any, Any], nodes: Nodes) -> None:
+        if not all(isinstance(name, str) for name in names) or names in (("0", "1"), ("1", "2")):
+            return
+        if all(clean(name) in nodes.ids.keys for name in names):
+            warn(
+                f"{nodes.what} has columns called {some(names)}, which are ids. If the file has "
+                "no header, its first edge is lost: read it with header=None.",
+                DataWarning,
+            )
+
+    def _from_all_pairs(
+        self, links: Links, names: tuple[Any, Any], extra: list[int], nodes: Nodes
+    ) -> Links:
+        """In a list of all pairs, some other column must say which are links."""
+        columns = {i: _weights(self.frame.iloc[:, i], stated=False) for i in extra[:20]}
+        flags = {i: w for i, w in columns.items() if w is not None and np.mean(w == 0) > 0.25}
+        size = len(nodes.ids)
+        if len(flags) == 1 and links.adjacency.nnz >= size * (size - 1) / 2:
+            ((place, weight),) = flags.items()
+            return self._links(names, _nonzero(weight, self.frame.columns[place], nodes), nodes)
+        if flags:
+            warn(
+                f"{nodes.what} lists all pairs within groups, and each counts as a link. If "
+                f"{some(self.frame.columns[list(flags)])} says which are links, keep only those "
+                "rows; if not, pass only the two columns of ids.",
+                DataWarning,
+            )
+        return links
+
+
+def _named_ends(others: list[Any], source: Any, target: Any) -> tuple[Any, Any] | None:
+    """The ends, if the names say which they are."""
+    sources, targets = ([name for name in others if end(name) == side] for side in (0, 1))
+    own = [name for name in others if is_own_id(name)]
+    if source is None and target is None and others[0] in (sources or own) and others[1] in targets:
+        return None  # names and positions agree
+    sources = (sources or own) if source is None else [source]
+    if target is not None:
+        targets = [target]
+    elif len(targets) > 1:
+        targets = [name for name in targets if _is_target(name)]
+    return (sources[0], targets[0]) if len(sources) == len(targets) == 1 else None
+
+
+def _hold_ids(sample: pd.DataFrame, names: tuple[Any, Any], nodes: Nodes) -> bool:
+    """Whether both columns hold mostly ids, and more of them than a flag or a wave would."""
+    try:
+        with quietly():
+            ends = [nodes.ids.locate(id_values(sample, as_list(name)), "") for name in names]
+    except DataError:
+        return False
+    return all(
+        (rows >= 0).sum() > (rows == UNKNOWN).sum()
+        and len(np.unique(rows)) > min(4, len(rows) / 10)
+        for rows in ends
+    )
+
+
+def _refuse_matrix(frame: pd.DataFrame) -> None:
+    square = frame.shape[0] == frame.shape[1] > 4
+    if square and set(map(clean, frame.index)) == set(map(clean, frame.columns)):
+        raise DataError("edges is a square matrix, not a list. Put it into networks= as it is.")
+
+
+def _doubt_positions(frame: pd.DataFrame, directed: bool) -> None:
+    """Warn if the names suggest that the first two columns are not the ends, or not all."""
+    first, second, *rest = frame.columns
+    stem = [word for word in words(second) if not word.isdigit()]
+    alike = [name for name in rest if stem and words(name)[:-1] == stem and end(name) == 1]
+    advice = "Say which is which with source= and target=."
+    if rest and "".join(words(first)) in _ROW_NUMBERS and frame.iloc[:, 0].is_unique:
+        doubt = f"{show(first)} may be row numbers"
+    elif [name for name in alike if words(name)[-1].isdigit()]:
+        doubt = f"it ignores {some(alike)}"
+        advice = "For several columns of friends, use Network.from_columns."
+    elif end(second) is None and (likelier := [name for name in rest if _is_target(name)]):
+        doubt = f"{some(likelier)} may be the neighbour"
+    elif directed and in_reverse(first, second):
+        doubt = "their names suggest the reverse"
+    else:
+        return
+    warn(
+        f"{show(first)} is taken as the source and {show(second)} as its neighbour, "
+        f"but {doubt}. {advice}",
+        DataWarning,
+    )
+
+
+def _is_target(name: Any) -> bool:
+    """Whether a name is that of a target's id, and not of one of its traits."""
+    return end(name) == 1 and len(set(words(name)) - {"id"}) == 1
+
+
+def _weights(column: pd.Series, stated: bool) -> Array | None:
+    """A column as numbers, if it has them and, where `stated`, its name makes them weights."""
+    parts = set(words(column.name)) - {"is", "has"}
+    weight = bool(parts & _WEIGHTS) and parts <= _WEIGHTS | _FLAGS
+    if stated and not weight and not (parts and parts <= _FLAGS):
+        return None
+    if column.dtype.kind in "iufb":
+        values = column.to_numpy(dtype=float, na_value=np.nan)
+    else:
+        try:
+            codes, raw = distinct(column, "")
+        except DataError:
+            return None
+        values = np.array([*(as_number(clean(value)) for value in raw), None], dtype=float)[codes]
+    binary = np.isin(values[~np.isnan(values)], (0, 1)).all()
+    return values if weight or binary or not stated else None
+
+
+def _nonzero(weight: Array, name: Any, nodes: Nodes) -> Array:
+    if zeros := int((weight == 0).sum()):
+        warn(
+            f"{nodes.what}: left out {count_of(zeros, 'row')} where {show(name)} is 0, as no "
+            "links. To count every row, pass only the two columns of ids.",
+            DataWarning,
+        )
+    if (blank := int(np.isnan(weight).sum())) and blank < len(weight):
+        warn(
+            f"{nodes.what}: {show(name)} has no number in {count_of(blank, 'row')}, and each "
+            "counts as a link. Remove those that are none.",
+            DataWarning,
+        )
+    return weight != 0

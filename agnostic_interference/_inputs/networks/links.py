@@ -1,0 +1,83 @@
+"""A network once it is matched to the rows of the data."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..._arrays import Array, Sparse, membership, pattern, rows_of
+from ..._limits import check_limit
+
+
+@dataclass(frozen=True)
+class Links:
+    """Who is whose neighbour: ``adjacency[i, j]`` if j is a neighbour of i, or else `cliques`.
+
+    `cliques` labels each row with its group (-1 for none), so that large groups stay cheap.
+    `bridges` says which of those groups are linked as well.
+    """
+
+    adjacency: Sparse
+    cliques: Array | None = None
+    weighted: bool = False
+    dropped: int = 0
+    bridges: Sparse | None = None
+
+    @classmethod
+    def between(
+        cls, source: Array, target: Array, size: int, *, directed: bool = True, **notes: Any
+    ) -> Links:
+        """From edges by row position. Self-links and repeats do not count."""
+        real = source != target
+        source, target = source[real], target[real]
+        if not directed:
+            source, target = np.concatenate([source, target]), np.concatenate([target, source])
+        return cls(pattern(source, target, (size, size)), **notes)
+
+    @classmethod
+    def within(cls, cliques: Array, dropped: int = 0) -> Links:
+        """From group labels."""
+        size = len(cliques)
+        return cls(sp.csr_array((size, size), dtype=np.int32), cliques, dropped=dropped)
+
+    def explicit(self) -> Sparse:
+        """The adjacency matrix, with any cliques written out (self-links included)."""
+        if self.cliques is None:
+            return self.adjacency
+        members = membership(self.cliques, int(self.cliques.max()) + 1)
+        reach = members if self.bridges is None else members + members @ self.bridges
+        return guarded_product(reach, members.T.tocsr())
+
+
+def guarded_product(left: Sparse, right: Sparse) -> Sparse:
+    """Where a product of 0/1 matrices is not zero, refused beforehand if that is too many."""
+    fan_out = np.diff(right.indptr)
+    check_limit(
+        "overlaps",
+        float(np.minimum(left @ fan_out.astype(float), right.shape[1]).sum()),
+        f"Too many units lie within reach of each other: one hub links to {fan_out.max():,}",
+        "Remove the hubs' edges or use a shorter distance",
+    )
+    return (left.astype(bool) @ right.astype(bool)).astype(np.int32)
+
+
+def ball(adjacency: Sparse, rows: Array, distance: int) -> tuple[Sparse, Sparse]:
+    """For each of the rows, the units within `distance` steps, and those at exactly that many."""
+    within = ring = membership(rows, adjacency.shape[0]).astype(np.int32)
+    for _ in range(distance):
+        ring = (guarded_product(ring, adjacency) > within).astype(np.int32)
+        if not ring.nnz:
+            break
+        within = within + ring
+    return within, ring
+
+
+def at_distance(adjacency: Sparse, rows: Array, distance: int) -> Sparse:
+    """The units at exactly this shortest directed distance, filled in for the rows alone."""
+    if distance == 1:
+        return adjacency
+    ring = ball(adjacency, rows, distance)[1]
+    return pattern(rows[rows_of(ring)], ring.indices, adjacency.shape)

@@ -1,0 +1,1 @@
+"""Propensities and pair probabilities: one chooser, and a folder for each engine."""

@@ -1,0 +1,1 @@
+"""Exact probabilities for any specification, by convolving the laws of counts."""

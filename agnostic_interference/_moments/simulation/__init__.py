@@ -1,0 +1,1 @@
+"""Probabilities from draws of the design."""

@@ -1,1 +1,0 @@
-"""Design and specification to unit and pair probabilities, exact or simulated."""

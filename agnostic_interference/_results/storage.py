@@ -1,0 +1,157 @@
+"""Format version 3: one flat record for the fit, one for each row, and one for the columns.
+
+The keys below are the format. They are written out so that the classes may change without it; a
+change to any key, or to a method's own record, needs a new VERSION, a migration and a fixture.
+"""
+
+from __future__ import annotations
+
+import importlib
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .._errors import InterferenceError
+from .._exposure.estimand import Estimand
+from .._inference.analysis import Analysis, SimulationNoise
+from .._inference.methods.check import Check
+from .._inference.methods.registry import METHODS
+from .._inference.methods.score import Score
+from .._inference.methods.search import Search
+from .._inference.optimiser.problem import Bound, Test
+from .._inference.sample.arms import Arms
+from .._inference.sample.case import Case
+from .._inference.sample.diagnostics import Diagnostics
+from .._inference.sample.raking import Balance
+from .._inference.sample.splits import Splits
+from .._inputs.networks.links import Links
+from .._options import Settings, Simulated, Solver
+from . import version_1, version_2
+from .fit import Fit, Term
+from .groupings import Groupings
+from .plain import from_plain, to_plain
+
+VERSION = 3
+
+_MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {
+    1: version_1.migrate,
+    2: version_2.migrate,
+}
+"""For each earlier version, the function that turns its state into the next version's."""
+
+if np.__version__.startswith("1."):
+    # Version 1 holds numpy's own pickles. numpy 1.26 reads those of numpy 2, but lacks this alias.
+    sys.modules.setdefault("numpy._core.numeric", importlib.import_module("numpy.core.numeric"))
+
+_KEYS: dict[type, tuple[str, str]] = {
+    Fit: ("", "formula treatment design n_rows n_subset notes by covariates"),
+    Estimand: ("estimand_", "when by"),
+    Settings: ("", "alpha cov_type direction variance_floor exact"),
+    Simulated: ("simulated_", "draws seed"),
+    Solver: ("solver_", "name time_limit tol presolve"),
+    Term: ("", "label outcome contrast group failure excluded_ids excluded_reasons"),
+    Links: ("links_", "adjacency cliques weighted dropped bridges"),
+    Analysis: ("", "split waste best_size narrowing approximation"),
+    Arms: ("unit_", "rows arm propensity cluster basis raked leverage"),
+    Splits: ("outcome_", "name values levels cuts sides price binary"),
+    Diagnostics: (
+        "diagnostic_",
+        "size effective rarer sources alike least_propensity largest_weight groups "
+        "largest_neighbourhood randomized",
+    ),
+    Check: ("score_", "pvalue higher"),
+    Balance: ("covariate_", "names means deviations dropped propensities risks_bias"),
+    SimulationNoise: ("noise_", "draws estimate lower"),
+    Bound: ("bound_", "alpha lower gap error half_width removed status closed seconds"),
+    Test: ("", "pvalue z closed"),
+}
+"""The prefix and the keys under which each value's attributes stand. None leaves them out."""
+
+
+def _write(*values: Any) -> dict[str, Any]:
+    present = ((value, *_KEYS[type(value)]) for value in values if value is not None)
+    return {start + key: getattr(v, key) for v, start, keys in present for key in keys.split()}
+
+
+def _read(kind: type, record: dict[str, Any], **more: Any) -> Any:
+    start, keys = _KEYS[kind]
+    if start + keys.split()[0] not in record:
+        return None
+    return kind(**{key: record[start + key] for key in keys.split()}, **more)
+
+
+def store(fit: Fit, groupings: Groupings) -> dict[str, Any]:
+    """The state of a result."""
+    settings = fit.settings
+    return to_plain(
+        {
+            "version": VERSION,
+            "fit": _write(fit, fit.estimand, settings, settings.simulated, settings.solver),
+            "rows": [
+                _write(term, term.links) | _write_analysis(term.analysis) for term in fit.terms
+            ],
+            "columns": {
+                "codes": list(groupings.codes.items()),
+                "index": groupings.given_index,
+                "kept": groupings.kept,
+            },
+        }
+    )
+
+
+def _write_analysis(a: Analysis | None) -> dict[str, Any]:
+    if a is None:
+        return {}
+    return _write(a, a.case.arms, a.case.splits, a.diagnostics, a.check, a.balance, a.noise) | {
+        "floor_groups": a.case.groups,
+        "method": a.inference.label,
+        "method_record": a.inference.record(),
+        "check_record": a.check and a.check.record(),
+        "bounds": [{"key": key, **_write(bound)} for key, bound in a.search.bounds.items()],
+        "tests": [{"key": key, **_write(test)} for key, test in a.search.tests.items()],
+    }
+
+
+def restore(state: dict[str, Any]) -> tuple[Fit, Groupings]:
+    """A result's parts, from the state that this or any earlier release stored."""
+    if state["version"] > VERSION:
+        raise InterferenceError(
+            f"This result was stored in format version {state['version']}, and this release reads "
+            f"up to {VERSION}. Upgrade agnostic_interference."
+        )
+    for version in range(state["version"], VERSION):
+        state = _MIGRATIONS[version](state)
+    state = from_plain(state)
+    fit, columns = state["fit"], state["columns"]
+    settings = _read(Settings, fit, simulated=_read(Simulated, fit), solver=_read(Solver, fit))
+    terms = tuple(
+        _read(Term, row, analysis=_read_analysis(row, settings), links=_read(Links, row))
+        for row in state["rows"]
+    )
+    return (
+        _read(Fit, fit, estimand=_read(Estimand, fit), settings=settings, terms=terms),
+        Groupings(fit["n_rows"], dict(columns["codes"]), columns["index"], columns["kept"]),
+    )
+
+
+def _read_analysis(row: dict[str, Any], settings: Settings) -> Analysis | None:
+    if "method" not in row:
+        return None
+    case = Case(_read(Arms, row), _read(Splits, row), settings, row["floor_groups"])
+    search = Search(
+        METHODS[row["method"]].restore(case, row["method_record"]),
+        {bound["key"]: _read(Bound, bound) for bound in row["bounds"]},
+        {test["key"]: _read(Test, test) for test in row["tests"]},
+    )
+    score = row["check_record"] and Score.restore(case, row["check_record"])
+    return _read(
+        Analysis,
+        row,
+        search=search,
+        diagnostics=_read(Diagnostics, row),
+        check=_read(Check, row, score=score),
+        balance=_read(Balance, row),
+        noise=_read(SimulationNoise, row),
+    )

@@ -1,1 +1,0 @@
-"""The stored form of a result, and the migrations from earlier forms."""

@@ -1,0 +1,1 @@
+"""The inputs put together: the experiment, its outcomes, covariates and subgroups."""

@@ -1,0 +1,205 @@
+"""Everything the user gave, checked and reduced to arrays."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._arrays import Array
+from .._checks.alike import unlike_the_design
+from .._checks.guards import Observed, check_clusters, check_populations
+from .._checks.untreatable import untreatable_in_shares
+from .._design.arms import Arms, Treatment, as_labels
+from .._design.base import Assignment, Design, Randomization, check_design
+from .._errors import DataWarning, DesignError, OptionError, is_number, show, warn
+from .._exposure.builder import Builder
+from .._exposure.estimand import Estimand, describe
+from .._exposure.specification import Specification
+from .._inputs.data.conditions import column_name
+from .._inputs.data.frames import find_column, get_column
+from .._inputs.data.table import Table
+from .._inputs.data.values import distinct
+from .._inputs.formula.parser import parse_formula
+from .._inputs.formula.syntax import Exposure, Formula, Own, Saturation
+from .._inputs.networks.links import Links
+from .._inputs.networks.lookup import NetworkLookup
+from .subset import check_not_one_arm, read_subset
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """One term: its label, its specification, and the network that it compares by, if any."""
+
+    label: str
+    specification: Specification
+    links: Links | None
+
+
+@dataclass(frozen=True)
+class Experiment:
+    """A checked experiment. In planning there may be no `assignment`.
+
+    `randomized` names the columns that are settled by the randomization, or after it.
+    `observed` is what the guards test; there is none in planning.
+    """
+
+    formula: Formula
+    treatment: str | None
+    table: Table
+    subset: Array
+    comparisons: tuple[Comparison, ...]
+    estimand: Estimand
+    randomization: Randomization
+    assignment: Assignment | None
+    randomized: frozenset[Any]
+    min_propensity: float | str
+    notes: tuple[str, ...]
+    observed: Observed | None = None
+
+
+def read_experiment(
+    text: Any,
+    data: Any,
+    design: Any,
+    *,
+    treatment: str | None,
+    treated: Any,
+    networks: Any,
+    ids: Any,
+    subset: Any,
+    min_propensity: float | str,
+    control: Any = None,
+    planning: bool = False,
+) -> Experiment:
+    """Parse, look up and check all inputs."""
+    formula, design, table = parse_formula(text), check_design(design), Table(data, ids)
+    min_propensity = _read_min_propensity(min_propensity)
+    column = _treatment_column(formula, table, treatment, planning)
+    measured = {node.value for y in formula.outcomes for node in y.walk() if node.kind == "name"}
+    randomized = {column, *measured, *design._drawn_columns()}
+    if column is not None and not (planning and find_column(table.frame, column) is None):
+        x: Treatment | None = design._read_treatment(table, column, treated, control, randomized)
+    else:
+        x = design._planned_treatment(table, column or "arm", treated, control)
+    _check_roles(design, column, measured)
+    chosen = read_subset(subset, table, randomized, x)
+
+    lookup = NetworkLookup(table, networks)
+    formula = lookup.settle_groups(formula)
+    own_level = _planned_level(treated, control) if x is None else x.arms.level
+    builder = Builder(table, lookup, design, x, own_level, chosen, randomized)
+    specifications = builder.specifications(formula)
+    needed = np.any([s.reached_from(chosen) for spec in specifications for s in spec.sets], axis=0)
+    randomization = design._bind(table, x, needed)
+    if x is not None:
+        check_not_one_arm(chosen, x.values, randomization)
+    for part in formula.parts():
+        if isinstance(part, Saturation) and not randomization.two_stage:
+            raise part.span.error("saturation(...) needs a TwoStage design, which assigns shares.")
+    comparisons = []
+    for term, specification in zip(formula.terms, specifications):
+        exposures = [factor for factor in term.factors if isinstance(factor, Exposure)]
+        links = builder.links(exposures[0].units) if exposures else lookup.only
+        comparisons.append(Comparison(term.span.text, specification, links))
+    observed = None if x is None or planning else Observed(table, x, randomization)
+    experiment = Experiment(
+        formula,
+        column,
+        table,
+        chosen,
+        tuple(comparisons),
+        describe(formula, specifications[0], _untreatable(randomization, chosen)),
+        randomization,
+        None if x is None else Assignment(np.maximum(x.values, 0), randomization.saturation),
+        frozenset(randomized),
+        min_propensity,
+        (*(x.notes() if x else ()), *lookup.notes()),
+        observed,
+    )
+    if observed is None:
+        return experiment
+    if not check_clusters(observed, design, randomized):
+        check_populations(experiment)
+        if message := unlike_the_design(observed, builder.named_sets, chosen):
+            warn(message, DataWarning)
+    if message := untreatable_in_shares(observed, design, builder.shares, chosen):
+        warn(message, DataWarning)
+    return experiment
+
+
+def _untreatable(design: Randomization, rows: Array) -> bool:
+    """Whether none of these rows could have been treated."""
+    if (pools := design.pools) is None:
+        return False
+    members = pools.follows[rows]
+    return not pools.pool_rate[pools.pool[members[members >= 0]]].any()
+
+
+def _read_min_propensity(value: Any) -> float | str:
+    if isinstance(value, str) and value == "auto":
+        return value
+    if not (is_number(value) and 0 <= value < 0.5):
+        raise OptionError(
+            f"min_propensity must be from 0 to below 0.5, or 'auto', not {show(value)}."
+        )
+    return float(value)
+
+
+def _treatment_column(
+    formula: Formula, table: Table, given: str | None, planning: bool
+) -> str | None:
+    bare = [part for part in formula.parts() if isinstance(part, Own)]
+    if not isinstance(given, str | int | None):
+        raise OptionError("treatment must be the name of a column, as in treatment='X'.")
+    if not planning:
+        if given is not None:
+            get_column(table.frame, given)
+        for part in bare:
+            column_name(part.node, table)
+    if given is None and bare:
+        times = Counter(part.column for part in bare)
+        given = max(times, key=lambda name: (_has_two_values(table, name), times[name]))
+    for part in bare:
+        if part.column != given:
+            raise part.span.error(
+                f"Both {show(given)} and {show(part.column)} stand where the treatment does. There "
+                "is one treatment, and no covariates go in the formula. Use covariates= to adjust "
+                "for a baseline column, by= or subset= to study parts of the sample, "
+                "Stratified(...) if it was used to randomize, or exposure(W) to compare by treated "
+                "neighbours. Several arms go in one column, with treated= and control=."
+            )
+    if given is None and not planning:
+        raise OptionError(
+            "The formula does not name the treatment column. Pass it, as in treatment='X'."
+        )
+    return given
+
+
+def _planned_level(treated: Any, control: Any) -> Callable[[list[Any]], int | None]:
+    """What labels after the bar mean in planning, with no column to learn that from."""
+    if treated is None and control is None:
+        return Arms((1,), (0,)).level
+    ones, zeros = (() if side is None else tuple(as_labels(side)) for side in (treated, control))
+    arms = Arms(ones, zeros)
+    if ones and zeros:
+        return arms.level
+    unnamed = 0 if ones else 1
+    return lambda labels: unnamed if arms.side(labels[0]) is None else arms.level(labels)
+
+
+def _has_two_values(table: Table, name: str) -> bool:
+    column = find_column(table.frame, name)
+    return column is not None and len(distinct(column, f"Column {show(name)}")[1]) == 2
+
+
+def _check_roles(design: Design, treatment: str | None, outcomes: set[str]) -> None:
+    for name in design._columns():
+        if name == treatment or name in outcomes:
+            raise DesignError(
+                f"The design uses column {show(name)}, which is the treatment or the outcome. "
+                "Strata, clusters and probabilities are settled before randomizing."
+            )
