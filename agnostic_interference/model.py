@@ -3,30 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import pandas as pd
 
 from ._arguments import explained
-from ._checks.missing import analysable, missing_outcomes
 from ._design.base import Design
-from ._errors import DataWarning, SmallSampleWarning, check_choice, gathering, recording, warn
+from ._errors import check_choice
 from ._inference.methods.registry import check_method
 from ._inference.optimiser.solvers import check_name
-from ._limits import memory_guard
-from ._moments.chooser import or_simulated
 from ._options import Simulated, Solver, read_settings
-from ._pipeline import fit_term
-from ._progress import progress_bar
+from ._pipeline import fit, read_study
 from ._results.document import Summary
-from ._results.fit import WARNING, Fit, Term, warn_if_open
 from ._results.result import InterferenceResult
-from ._study.covariates import read_covariates
-from ._study.experiment import read_experiment
-from ._study.groups import read_groups
-from ._study.outcomes import read_outcomes
-from ._study.rows import list_rows
 
 __all__ = ["InterferenceModel"]
 
@@ -108,39 +98,26 @@ class InterferenceModel:
         min_propensity: float | str = 0,
     ) -> None:
         check_choice("missing", missing, ["drop", "worst", "raise"])
-        with memory_guard(), recording() as warned, gathering():
-            self._experiment = experiment = read_experiment(
-                formula,
-                data,
-                design,
-                treatment=treatment,
-                treated=treated,
-                control=control,
-                networks=networks,
-                ids=ids,
-                subset=subset,
-                min_propensity=min_propensity,
-            )
-            outcomes = read_outcomes(experiment, cuts)
-            self._covariates = read_covariates(experiment, covariates, outcomes)
-            groups = read_groups(experiment, by, outcomes)
-        usable = [analysable(experiment, outcome, missing) for outcome in outcomes]
-        on_missing, dropped = missing_outcomes(experiment, outcomes, groups, missing)
-        self._rows = list_rows(experiment, outcomes, usable, groups)
-        self._notes = (
-            *(WARNING + text for text in warned),
-            *experiment.notes,
-            *(note for outcome in outcomes for note in outcome.notes),
-            *(self._covariates.notes if self._covariates else ()),
-            *on_missing,
-            *filter(None, [dropped]),
+        self._study = read_study(
+            formula,
+            data,
+            design,
+            treatment=treatment,
+            treated=treated,
+            control=control,
+            networks=networks,
+            ids=ids,
+            subset=subset,
+            by=by,
+            covariates=covariates,
+            cuts=cuts,
+            missing=missing,
+            min_propensity=min_propensity,
         )
-        if dropped:
-            warn(dropped, DataWarning)
 
     def __repr__(self) -> str:
-        formula, design = self._experiment.formula, self._experiment.randomization
-        return f"<InterferenceModel: {formula.text}; {design.description}>"
+        experiment = self._study.experiment
+        return f"<InterferenceModel: {experiment.formula.text}; {experiment.law.description}>"
 
     @explained
     def fit(
@@ -202,49 +179,13 @@ class InterferenceModel:
         >>> model.fit(0.1, cov_type="residual")
         <InterferenceResult: adopted ~ treated; see .summary()>
         """
-        experiment, covariates, rows = self._experiment, self._covariates, self._rows
-        design = experiment.randomization
-        check_method(cov_type, covariates is not None)
+        experiment = self._study.experiment
+        check_method(cov_type, self._study.covariates is not None)
         settings = read_settings(
-            alpha, cov_type, direction, variance_floor, moments, solver, design.pools is not None
+            alpha, cov_type, direction, variance_floor, moments, solver, experiment.law.is_exact
         )
         check_name(settings.solver.name)
-        fitted: dict[str, tuple[Term, Exception | None]] = {}
-        with (
-            memory_guard(),
-            recording() as warned,
-            progress_bar(progress, len(rows), "term") as bar,
-        ):
-            for comparison in experiment.comparisons:
-                own = [row for row in rows if row.comparison is comparison]
-                work = partial(fit_term, experiment, own, covariates)
-                fitted |= or_simulated(work, settings, design)
-                bar.done = len(fitted)
-        terms, errors = zip(*(fitted[row.label] for row in rows))
-        if all(errors):
-            raise type(errors[0])("\n".join(f"{term.label}: {term.failure}" for term in terms))
-        fit = Fit(
-            experiment.formula.text,
-            str(experiment.treatment),
-            design.description,
-            experiment.estimand,
-            len(experiment.table),
-            int(experiment.subset.sum()),
-            settings,
-            terms,
-            (*self._notes, *(WARNING + text for text in warned)),
-            rows[0].group.column if rows[0].group else None,
-            covariates.names if covariates else (),
-        )
-        cautions = fit.cautions(alpha)
-        for text in fit.failures():
-            warn(text, DataWarning)
-        for term, analysis in fit.analysed:
-            for bound in analysis.search.bounds.values():
-                warn_if_open(term.label, bound)
-        for text in cautions:
-            warn(text, SmallSampleWarning)
-        return InterferenceResult(fit, experiment.table, progress)
+        return InterferenceResult(fit(self._study, settings, progress), experiment.table, progress)
 
     @explained
     def randomization_test(
@@ -306,9 +247,9 @@ class InterferenceModel:
         from ._inference.exact_test.test import randomization_test
 
         return randomization_test(
-            self._experiment,
-            self._rows,
-            self._covariates,
+            self._study.experiment,
+            self._study.rows,
+            self._study.covariates,
             draws=draws,
             seed=seed,
             repeats=repeats,

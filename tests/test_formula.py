@@ -31,7 +31,7 @@ from agnostic_interference._inputs.formula.parser import parse_formula
 def test_accepted(text, terms, held, restricted):
     formula = parse_formula(text)
     assert [term.span.text for term in formula.terms] == terms
-    assert (len(formula.held), len(formula.restrictions)) == (held, restricted)
+    assert (len(formula.given), len(formula.restrictions)) == (held, restricted)
 
 
 @pytest.mark.parametrize(

@@ -34,19 +34,23 @@ def test_z_is_standardised_exactly(pool):
     member, rate = np.array([0, 0, 1, 2, 3, 3, 3, 4, 5, 6]), np.linspace(0.1, 0.7, 7)
     values = np.random.default_rng(0).normal(size=10)
     listed = brute.bernoulli(rate) if pool is None else brute.stratified(pool, [1, 2])
-    lotteries = (
-        Lottery(member, x == 1, rate)
-        if pool is None
-        else Lottery.counted(member, x == 1, np.ones(7, bool), pool)
-        for _, x, _ in listed
-    )
+    counted = np.full(7, pool is not None)
+    pool = np.arange(7) if pool is None else pool
+    lotteries = [
+        Lottery(member, pool, x == 1, np.ones(7, bool), counted, rate) for _, x, _ in listed
+    ]
+    sums = np.array([values @ x[member] for _, x, _ in listed])
+    mean = np.average(sums, weights=(mass := [d[0] for d in listed]))
+    expected = mean, np.average((sums - mean) ** 2, weights=mass)
+    assert lotteries[0].moments(np.bincount(member, values)) == pytest.approx(expected)
     z, chance = np.array([each.imbalance(values).z for each in lotteries]), [d[0] for d in listed]
     assert (z @ chance, z**2 @ chance) == pytest.approx((0, 1))
 
 
 def test_a_rare_arm_is_no_evidence():
     """Two of ten, at one in a hundred: z is 6, but that happens once in 234 times."""
-    found = Lottery(np.arange(10), np.arange(10) < 2, np.full(10, 0.01)).imbalance(np.ones(10))
+    unit, coin = np.arange(10), (np.array([False]), np.array([0.01]))
+    found = Lottery(unit, 0 * unit, unit < 2, unit >= 0, *coin).imbalance(np.ones(10))
     assert found.z > 6
     assert found.pvalue == pytest.approx(binom.sf(1, 10, 0.01), rel=0.25)
 

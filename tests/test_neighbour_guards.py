@@ -12,7 +12,7 @@ import scipy.sparse as sp
 import agnostic_interference as ai
 from agnostic_interference._checks.alike import Spread, Stage
 from agnostic_interference._exposure.neighbours import group_sets
-from agnostic_interference._exposure.specification import UnitSets
+from agnostic_interference._exposure.weights import Weights
 from tests.support import synthetic
 
 N = 1200
@@ -48,7 +48,7 @@ def test_the_spread_of_groups_is_the_chi_square_and_the_same_by_edges():
     rng = np.random.default_rng(0)
     label, residual = np.repeat(np.arange(6), [2, 3, 3, 5, 8, 9]), rng.choice([-0.5, 0.5], 30)
     stage, everyone = Stage("treatment", np.arange(30), residual, None), np.ones(30, bool)
-    edges = UnitSets(sp.csr_array((label[:, None] == label) - np.eye(30)))
+    edges = Weights(sp.csr_array((label[:, None] == label) - np.eye(30)))
     chi_square = (np.bincount(label, residual) ** 2 / np.bincount(label) / 0.25).sum()
     for sets in (group_sets(label, None, everyone), edges):
         assert Spread(sets, everyone, stage)(residual[:, None]) == pytest.approx(chi_square / 6)

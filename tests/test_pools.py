@@ -8,14 +8,10 @@ import pytest
 import scipy.sparse as sp
 from scipy.stats import chisquare, hypergeom
 
-from agnostic_interference._design.base import Assignment
+from agnostic_interference._design.draws import Assignment
 from agnostic_interference._design.pools import BY_RATE, Components, Pools
-from agnostic_interference._exposure.specification import (
-    GroupSets,
-    Indicator,
-    Specification,
-    UnitSets,
-)
+from agnostic_interference._exposure.specification import Indicator, Specification
+from agnostic_interference._exposure.weights import Groups, Weights
 from agnostic_interference._moments.exact import ExactProbabilities
 from tests.support import enumeration as brute
 from tests.support import pools as listings
@@ -98,11 +94,11 @@ def specifications(rng):
         chosen = rng.choice(np.delete(np.arange(N), i), 4, False)
         w[i, chosen[:2]], v[i, chosen[1:]] = 1, 1
     mates = (GROUP[:, None] == GROUP) - np.eye(N, dtype=int)
-    one, own, near = np.ones(N, int), UnitSets.own(N), UnitSets(sp.csr_array(w))
-    whole = GroupSets(GROUP, sp.eye_array(3, dtype=np.int32, format="csr"), np.ones(N, bool))
-    group = UnitSets(-own.listed, whole)
+    one, own, near = np.ones(N, int), Weights.own(N), Weights(sp.csr_array(w))
+    whole = Groups.of_rows(GROUP, sp.eye_array(3, dtype=np.int32, format="csr"), np.ones(N, bool))
+    group = Weights(-own.listed, whole)
     treated, high, exposed = Indicator(own, one), Indicator(own, one, 0.5), Indicator(near, one)
-    far = Indicator(UnitSets(sp.csr_array(v)), 2 * one)
+    far = Indicator(Weights(sp.csr_array(v)), 2 * one)
     return {
         "own": (Specification((treated,)), lambda i, x, s: x[i], lambda i, x, s: 0),
         "exposure of the untreated": (
@@ -111,17 +107,17 @@ def specifications(rng):
             lambda i, x, s: 0,
         ),
         "exposure given neighbours": (
-            Specification((Indicator(far.sets, one),), pinned=(own, near)),
+            Specification((Indicator(far.weights, one),), given_treatments=(own, near)),
             lambda i, x, s: int(v[i] @ x >= 1),
             lambda i, x, s: (x[i], *x[w[i] > 0]),
         ),
         "exposure given the group": (
-            Specification((exposed,), pinned=(group,)),
+            Specification((exposed,), given_treatments=(group,)),
             lambda i, x, s: int(w[i] @ x >= 1),
             lambda i, x, s: tuple(x[mates[i] > 0]),
         ),
         "group given exposure": (
-            Specification((Indicator(group, one),), held=(exposed,)),
+            Specification((Indicator(group, one),), given_exposures=(exposed,)),
             lambda i, x, s: int(mates[i] @ x >= 1),
             lambda i, x, s: w[i] @ x >= 1,
         ),
@@ -131,12 +127,12 @@ def specifications(rng):
             lambda i, x, s: 0,
         ),
         "saturation given neighbours": (
-            Specification((high,), pinned=(near,)),
+            Specification((high,), given_treatments=(near,)),
             lambda i, x, s: int(s[i] >= 0.5),
             lambda i, x, s: tuple(x[w[i] > 0]),
         ),
         "exposure given saturation": (
-            Specification((exposed,), held=(high,), pinned=(own,)),
+            Specification((exposed,), given_exposures=(high,), given_treatments=(own,)),
             lambda i, x, s: int(w[i] @ x >= 1),
             lambda i, x, s: (x[i], s[i] >= 0.5),
         ),
@@ -193,8 +189,8 @@ def test_many_levels_and_large_clusters_match_a_closed_form():
     n = len(cluster)
     pools = Pools.of_permuted(cluster, share, np.zeros(40, int), by_rate=False)
     first_half = np.arange(n) % 300 < 150
-    groups = GroupSets(cluster, sp.eye_array(40, dtype=np.int32, format="csr"), first_half)
-    exposed = Indicator(UnitSets(sp.csr_array((n, n), dtype=np.int32), groups), np.full(n, 72))
+    groups = Groups.of_rows(cluster, sp.eye_array(40, dtype=np.int32, format="csr"), first_half)
+    exposed = Indicator(Weights(sp.csr_array((n, n), dtype=np.int32), groups), np.full(n, 72))
     assignment = Assignment(np.zeros(n, int), share[cluster])
     exact = ExactProbabilities(Specification((exposed,)), pools, assignment, np.array([0, 300]))
     p = hypergeom.sf(71, 300, np.arange(100, 180, 2), 150)

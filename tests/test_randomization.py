@@ -9,10 +9,11 @@ import pytest
 from scipy import stats
 
 import agnostic_interference as ai
-from agnostic_interference._design.base import Assignment
+from agnostic_interference._design import lottery
+from agnostic_interference._design.draws import Assignment
 from agnostic_interference._design.pools import Pools
-from agnostic_interference._design.saturations import Queues, Saturations
-from agnostic_interference._inference.exact_test import layers, lottery, paired
+from agnostic_interference._design.saturations import Queues, SaturationLottery
+from agnostic_interference._inference.exact_test import layers, paired
 from agnostic_interference._inference.exact_test.scores import Units
 from agnostic_interference._study.outcomes import Outcome
 from tests.support import enumeration, synthetic
@@ -74,7 +75,7 @@ def test_queues_tell_nothing_about_the_share(within, drew, other):
     law = np.repeat(np.arange(clusters), 3), np.array([drew, other]), np.full(2, 0.5)
     pools = Pools.of_saturations(*law, by_rate=within == "bernoulli", size=np.full(clusters, 5))
     shares = np.full((clusters, 1), drew)
-    free = Saturations.within(pools, Assignment(x, shares), (0, 1))
+    free = SaturationLottery(pools, Assignment(x, shares), np.ones(clusters, bool))
     queues = Queues.behind(free, rng)
     assert (queues.under(shares).treated == x).all()
     assert_follows(queues.under(np.full((clusters, 1), other)).treated.reshape(-1, 3).T, two)
@@ -85,7 +86,8 @@ def test_queues_tell_nothing_about_the_share(within, drew, other):
 def test_shares_are_permuted_within_strata_and_span():
     share, stratum = np.array([0.5, 0, 1, 0.5, 0, 0]), np.array([1, 0, 0, 0, 1, 1])
     pools = Pools.of_permuted(np.arange(6), share, stratum, by_rate=True)
-    law = Saturations.within(pools, Assignment(share[:, None] == 1, share[:, None]), (0, 0.5))
+    observed = Assignment(share[:, None] == 1, share[:, None])
+    law = SaturationLottery(pools, observed, np.ones(6, bool)).within((0, 0.5), observed)
     expected = {
         (b[0], a[0], 2, a[1], *b[1:]): 1 / 6
         for a, b in product([(0, 1), (1, 0)], [(1, 0, 0), (0, 1, 0), (0, 0, 1)])

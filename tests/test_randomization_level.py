@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 import agnostic_interference as ai
-from agnostic_interference._design.base import Assignment
+from agnostic_interference._design.draws import Assignment
 from agnostic_interference._inference.exact_test import (
     conditional,
     constructions,
@@ -53,7 +53,7 @@ def pvalues(formula, design, listed, outcome, columns=None, network=None, **opti
     networks = None if network is None else {"W": network}
     experiment = ai.InterferenceModel(
         formula, data, design, treatment="X", networks=networks, subset=options.pop("subset", None)
-    )._experiment
+    )._study.experiment
     worst, covariates = options.pop("worst", False), options.pop("covariates", None)
     covariates = None if covariates is None else Covariates(("z",), covariates[:, None])
     settings = {"draws": options.pop("draws", 199), "direction": options.pop("direction", "either")}
@@ -63,7 +63,7 @@ def pvalues(formula, design, listed, outcome, columns=None, network=None, **opti
         y = Outcome("Y", outcome(x).astype(float), **options)
         usable = experiment.subset & (worst | ~np.isnan(y.values))
         row = Row("", y, experiment.comparisons[0], None, usable)
-        assignment = Assignment(x, shares if experiment.randomization.two_stage else None)
+        assignment = Assignment(x, shares if experiment.law.assigns_saturations else None)
         each = replace(experiment, assignment=assignment)
         found.append(
             randomization_test(each, [row], covariates, seed=0, progress=False, **settings)

@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 import agnostic_interference as ai
 from agnostic_interference._inference.exact_test import layers
-from agnostic_interference._inference.exact_test.order import id_order
+from agnostic_interference._inference.exact_test.test import id_order
 from agnostic_interference._inputs.data.table import Table
 from tests.support.synthetic import torus
 

@@ -71,16 +71,16 @@ def test_a_rare_conditioning_event_is_refused():
 
 def test_draws_are_made_in_chunks(monkeypatch):
     """Ten times the draws must not mean larger arrays."""
-    monkeypatch.setattr("agnostic_interference._design.repeatable._CHUNK_CELLS", 50_000)
-    monkeypatch.setattr("agnostic_interference._design.repeatable._CACHE_CELLS", 0)
-    sizes, original = [], ai._designs.base.Randomization.sample
+    monkeypatch.setattr("agnostic_interference._design.draws._CHUNK_CELLS", 50_000)
+    monkeypatch.setattr("agnostic_interference._design.draws._CACHE_CELLS", 0)
+    sizes, original = [], ai._designs.base.Law.sample
 
     def sample(self, rng, first, count):
         sizes.append(count)
         return original(self, rng, first, count)
 
     fitted = clean.model()
-    monkeypatch.setattr(ai._designs.base.Randomization, "sample", sample)
+    monkeypatch.setattr(ai._designs.base.Law, "sample", sample)
     fitted.fit(moments=ai.Simulated(20_000))
     assert max(sizes) == 50_000 // 128
 
@@ -180,7 +180,7 @@ def test_clusters_hidden_in_a_custom_design_still_warn():
 
 def drawn_fit(model, exact, draws, seed):
     """The method of the fit `exact` on the same case from draws, without bound or jackknife."""
-    e, case = model._experiment, exact.case
+    e, case = model._study.experiment, exact.case
     settings = replace(case.settings, simulated=ai.Simulated(draws, seed))
     source = Probabilities(e, e.comparisons[0].specification, e.assignment, e.subset, settings)
     moments = source.moments(case.arms.rows)

@@ -11,16 +11,15 @@ the right design a few redraws usually fall on both sides of it, and that ends t
 from __future__ import annotations
 
 import zlib
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 import numpy as np
 import scipy.sparse as sp
 
-from .._arrays import Array, Sparse, divide, firsts, membership, pattern
-from .._design.pools import BY_RATE
-from .._exposure.specification import UnitSets
+from .._arrays import Array, Sparse, divide, membership, pattern
+from .._design.residuals import Residuals
+from .._exposure.weights import Weights
 
 if TYPE_CHECKING:
     from .guards import Observed
@@ -34,33 +33,6 @@ _LIKELY, _POSSIBLE, _PLAIN = 2.0, 2.75, 8.0
 second after some: a normal value would need about 2.9 to outrank them all. Where redraws are
 costly or run out, some are enough for data past the third."""
 _COSTLY_CELLS, _BATCH_CELLS = 2e6, 2e6
-_DRAWS_FOR_RATES = 32
-
-
-@dataclass(frozen=True)
-class Stage:
-    """One step of the randomization.
-
-    Attributes
-    ----------
-    member
-        For each row, the unit or cluster that was randomized for it; -1 if none was.
-    residual
-        For each member, what it got less what it could expect.
-    redraw
-        ``redraw(rng, first, count)`` gives such residuals, members by draws.
-    unstratified
-        Whether the residuals are all but independent.
-    available
-        How many redraws there are, if they come from a matrix.
-    """
-
-    noun: str
-    member: Array
-    residual: Array
-    redraw: Callable[[np.random.Generator, int, int], Array]
-    unstratified: bool = False
-    available: int | None = None
 
 
 class Spread:
@@ -70,7 +42,7 @@ class Spread:
     counts the same whatever its size, and a member that lies in many counts for less in each.
     """
 
-    def __init__(self, sets: UnitSets, analysed: Array, stage: Stage) -> None:
+    def __init__(self, sets: Weights, analysed: Array, stage: Residuals) -> None:
         size, member = len(stage.residual), stage.member
         self._reach: Sparse | None = None
         if (groups := sets.groups) is None:
@@ -115,7 +87,7 @@ class Spread:
         return np.sqrt(max(2 * self._weight**2 @ pairs, 0)) / max(self._own @ residual**2, 1e-300)
 
 
-def unlike_the_design(observed: Observed, named: Mapping[str, UnitSets], analysed: Array) -> str:
+def unlike_the_design(observed: Observed, named: Mapping[str, Weights], analysed: Array) -> str:
     """A warning about the first of the `named` sets in which treatment is out of line, or ""."""
     if not named:
         return ""
@@ -123,7 +95,7 @@ def unlike_the_design(observed: Observed, named: Mapping[str, UnitSets], analyse
     rng = np.random.default_rng(zlib.crc32(observed.treatment.values.tobytes()))
     tests = [
         (name, stage, spread)
-        for stage in _stages(observed, rng)
+        for stage in observed.law.residuals(observed.assignment, rng, _SOME)
         for name, sets in named.items()
         if not (spread := Spread(sets, analysed, stage)).is_empty
     ]
@@ -134,7 +106,7 @@ def unlike_the_design(observed: Observed, named: Mapping[str, UnitSets], analyse
 
 
 def _beyond_redraws(
-    stage: Stage, spread: Spread, wanted: int, rng: np.random.Generator
+    stage: Residuals, spread: Spread, wanted: int, rng: np.random.Generator
 ) -> tuple[float, int] | None:
     """If the data's spread is beyond all redraws': its ratio to their mean, and their number."""
     seen, drawn = float(spread(stage.residual[:, None])[0]), np.zeros(0)
@@ -158,80 +130,6 @@ def _beyond_redraws(
         if len(drawn) == wanted or (hurried and len(drawn) >= _SOME and gap > _PLAIN * deviation):
             return seen / max(float(drawn.mean()), 1e-9), len(drawn)
     return None
-
-
-def _stages(observed: Observed, rng: np.random.Generator) -> Iterator[Stage]:
-    """The treatment given any saturations, and then the saturations."""
-    design, x = observed.design, observed.treatment.values
-    if (pools := design.pools) is None:
-        if (design.stored_draws or np.inf) >= _DRAWS_FOR_RATES + _SOME:
-            yield _drawn(observed, rng)
-        return
-    lottery, shares = observed.lotteries[0], design.saturation
-    if shares is not None and (pools.components.count == BY_RATE).all():
-        rate, pool = shares * ((x >= 0) & (pools.follows >= 0)), None
-    else:
-        rate, pool = lottery.rate, lottery.pool
-    if (random := (rate > 0) & (rate < 1)).any():
-        member, won = _places(random)[pools.follows], lottery.won[random]
-        if pool is None:
-            yield _tossed(member, won, rate[random])
-        else:
-            yield _shuffled("treatment", member, won.astype(float), pool[random])
-    if shares is not None:
-        known = np.bincount(pools.pool, x >= 0) > 0
-        # Shares that were drawn independently are as likely in any order, too.
-        stratum = known * 0 if pools.permutation is None else pools.permutation.stratum
-        member, share = _places(known)[pools.pool], shares[firsts(pools.pool)]
-        yield _shuffled("saturation", member, share[known], stratum[known])
-
-
-def _places(kept: Array) -> Array:
-    """Each entry's place among those kept, or -1. Entry -1 has -1."""
-    return np.append(np.where(kept, np.cumsum(kept) - 1, -1), -1)
-
-
-def _centred(values: Array) -> Array:
-    """Without the overall excess of treated, which says nothing about neighbours."""
-    values -= values.mean(axis=0)
-    return values
-
-
-def _tossed(member: Array, won: Array, rate: Array) -> Stage:
-    def redraw(rng: np.random.Generator, first: int, count: int) -> Array:
-        return _centred(((rng.random((count, len(rate))) < rate) - rate).T)
-
-    return Stage("treatment", member, _centred(won - rate), redraw, True)
-
-
-def _shuffled(noun: str, member: Array, values: Array, pool: Array) -> Stage:
-    residual = values - divide(np.bincount(pool, values), np.bincount(pool))[pool]
-    residual[np.abs(residual) < 1e-9] = 0
-    # With members in the order of their pools, sorting random keys shuffles each pool in place.
-    order = np.argsort(pool, kind="stable")
-    place = np.full(len(pool) + 1, -1)
-    place[order] = np.arange(len(pool))
-    residual, pool = residual[order], pool[order]
-
-    def redraw(rng: np.random.Generator, first: int, count: int) -> Array:
-        if pool[0] == pool[-1]:
-            return rng.permuted(np.tile(residual, (count, 1)), axis=1).T
-        return residual[np.argsort(pool + rng.random((count, len(pool))), axis=1)].T
-
-    return Stage(noun, place[member], residual, redraw, pool[0] == pool[-1])
-
-
-def _drawn(observed: Observed, rng: np.random.Generator) -> Stage:
-    design, x = observed.design, observed.treatment.values
-    known = x >= 0
-    rate = design.sample(rng, 0, _DRAWS_FOR_RATES).treated[known].mean(axis=1)
-
-    def redraw(rng: np.random.Generator, first: int, count: int) -> Array:
-        drawn = design.sample(rng, _DRAWS_FOR_RATES + first, count).treated[known]
-        return _centred(drawn - rate[:, None])
-
-    left = design.stored_draws and design.stored_draws - _DRAWS_FOR_RATES
-    return Stage("treatment", _places(known)[:-1], _centred(x[known] - rate), redraw, False, left)
 
 
 def _message(name: str, noun: str, ratio: float, redraws: int) -> str:

@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from .._arrays import Array, divide
-from .._design.base import Assignment
+from .._design.draws import Assignment
 from .._exposure.specification import Indicator, Specification
 from .._study.experiment import Experiment
 
@@ -25,8 +25,8 @@ def comparable(experiment: Experiment, specification: Specification) -> Array:
         if indicator.saturation is not None:
             return True
         if value:
-            return indicator.sets.total(can.astype(np.int32)) >= indicator.threshold
-        return indicator.sets.total(must.astype(np.int32)) < indicator.threshold
+            return indicator.weights.total(can.astype(np.int32)) >= indicator.threshold
+        return indicator.weights.total(must.astype(np.int32)) < indicator.threshold
 
     rows = experiment.subset.copy()
     both = [(indicator, value) for indicator in specification.contrast for value in (0, 1)]
@@ -37,10 +37,8 @@ def comparable(experiment: Experiment, specification: Specification) -> Array:
 
 def _treatable(experiment: Experiment) -> tuple[Array, Array]:
     """The rows that can be treated, and those that always are."""
-    if (pools := experiment.randomization.pools) is None:
-        everyone = np.ones(len(experiment.table), dtype=bool)
-        return everyone, ~everyone
-    return pools.row_rate > 0, (pools.row_rate > 0) & ~pools.is_random[pools.pool[pools.member]]
+    law = experiment.law
+    return law.can_be_treated, law.can_be_treated & ~law.left_to_chance
 
 
 def uneven_rates(
@@ -81,10 +79,9 @@ def _by_treatment(experiment: Experiment, marked: Array, rows: Array, level: flo
     if found.pvalue >= level:
         return ""
     won, names = observed.treatment.values == 1, ("treated units", "untreated")
-    if stage and (saturation := observed.design.saturation) is not None:
-        lottery = observed.lotteries[stage]
-        won = lottery.won[lottery.member]
-        names = f"units at saturation {saturation[won][0]:g}", "the others"
+    if stage.saturation_won is not None:
+        won = stage.won[stage.member]
+        names = f"units at saturation {stage.saturation_won:g}", "the others"
     lost = [marked[rows & won], marked[rows & ~won]]
     return _rates(lost, *names) if all(map(len, lost)) else ""
 
@@ -106,7 +103,7 @@ def _redrawn_pvalue(
     experiment: Experiment, specification: Specification, marked: Array, rows: Array
 ) -> float:
     """Of the difference between the arms' marked shares, among redraws of the design."""
-    design, size, lost = experiment.randomization, len(rows), marked[rows].astype(float)
+    design, size, lost = experiment.law, len(rows), marked[rows].astype(float)
 
     def difference(assignment: Assignment) -> Array:
         arm = specification.arms(assignment)[rows].reshape(len(lost), -1)
@@ -117,7 +114,7 @@ def _redrawn_pvalue(
     assert experiment.assignment is not None
     count = min(int(np.clip(_DRAWN_CELLS // size, 40, 200)), design.stored_draws or 200)
     rng, step = np.random.default_rng(1), max(int(_BATCH_CELLS // size), 1)
-    batches = (design.sample(rng, at, min(step, count - at)) for at in range(0, count, step))
+    batches = (design.draw(rng, at, min(step, count - at)) for at in range(0, count, step))
     values = np.concatenate([difference(experiment.assignment), *map(difference, batches)])
     gaps = np.abs(values - values.mean())
     if len(values) < 20 or gaps[0] < 1e-12:

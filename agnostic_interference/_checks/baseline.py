@@ -82,8 +82,7 @@ def check_values(
     rows, assignment = experiment.subset, experiment.assignment
     if assignment is None:
         return
-    pools = experiment.randomization.pools
-    members = rows.sum() if pools is None else np.count_nonzero(np.bincount(pools.member[rows]))
+    members = np.count_nonzero(np.bincount(experiment.law.member[rows]))
     # With few clusters, any column that is constant within them fixes every other such column.
     few = min(MAX_LEVELS, int(members) // 5)
     drawn = {"the treatment": assignment.treated, "the saturation": assignment.saturation}

@@ -13,14 +13,10 @@ import pandas as pd
 
 from .._arrays import Array, firsts
 from .._design.arms import Treatment, example_call
-from .._design.base import Design, Randomization
-from .._design.lottery import (
-    Imbalance,
-    Lottery,
-    drawn_imbalance,
-    saturation_lotteries,
-    treatment_lottery,
-)
+from .._design.base import Design
+from .._design.draws import Assignment
+from .._design.law import Law
+from .._design.lottery import Imbalance, Lottery, Stage
 from .._errors import DataWarning, count_of, show, some, warn
 from .._exposure.specification import Specification
 from .._inputs.data.table import Table
@@ -33,7 +29,6 @@ if TYPE_CHECKING:
 LEVEL = 1e-3
 """An imbalance is reported if its p-value, times the number looked at, is below this."""
 
-_DRAWS, _DRAWN_CELLS = 500, 2e7
 _MOST_ARMS = 12
 
 
@@ -43,31 +38,23 @@ class Observed:
 
     table: Table
     treatment: Treatment
-    design: Randomization
+    law: Law
 
     @cached_property
-    def lotteries(self) -> list[Lottery]:
-        """That of treatment, then those of saturations. None for a design known by its draws."""
-        if (pools := self.design.pools) is None:
-            return []
-        x = self.treatment.values
-        return [treatment_lottery(pools, x), *saturation_lotteries(self.design, pools, x)]
+    def assignment(self) -> Assignment:
+        """With -1 for a treatment that is not known."""
+        return self.law.observed(self.treatment.values)
 
     @cached_property
-    def draws(self) -> Array:
-        """Some draws of the design, rows by draws."""
-        count = int(np.clip(_DRAWN_CELLS // len(self.table), 100, _DRAWS))
-        count = min(count, self.design.stored_draws or count)
-        return self.design.sample(np.random.default_rng(1), 0, count).treated
+    def stages(self) -> list[Stage]:
+        """That of the treatment, then those of any saturations."""
+        return self.law.stages(self.assignment)
 
-    def imbalance(self, values: Array) -> tuple[Imbalance, int]:
-        """That of the values in the lottery where it is greatest, and which lottery that is."""
-        if not self.lotteries:
-            x = self.treatment.values
-            return drawn_imbalance(self.draws, x == 1, values * (x >= 0)), 0
-        each = [lottery.imbalance(values) for lottery in self.lotteries]
-        worst = min(range(len(each)), key=lambda place: each[place].pvalue)
-        return Imbalance(each[worst].z, min(1.0, each[worst].pvalue * len(each))), worst
+    def imbalance(self, values: Array) -> tuple[Imbalance, Stage]:
+        """That of the values in the stage where it is greatest, and that stage."""
+        each = [(stage.imbalance(values), stage) for stage in self.stages]
+        worst, stage = min(each, key=lambda found: found[0].pvalue)
+        return Imbalance(worst.z, min(1.0, worst.pvalue * len(each))), stage
 
 
 def imbalance(experiment: Experiment, values: Array, rows: Array | None = None) -> Imbalance:
@@ -101,19 +88,13 @@ def check_population(experiment: Experiment, mask: Array, what: str, *, tests: i
     return True
 
 
-def _evidence(observed: Observed, mask: Array, stage: int) -> str:
-    """How many of the marked rows won this lottery, and how many should have."""
-    design, state = observed.design, "are treated"
-    if not observed.lotteries:
-        won, rate = observed.treatment.values[mask] == 1, observed.draws[mask].mean(axis=1)
-    else:
-        lottery = observed.lotteries[stage]
-        members = lottery.member[mask & lottery.random[lottery.member]]
-        won, rate = lottery.won[members], lottery.rate[members]
-        if stage and design.saturation is not None:
-            state = f"have saturation {design.saturation[lottery.won[lottery.member]][0]:g}"
-        elif design.clusters is not None and not design.two_stage:
-            state = "are in treated clusters"
+def _evidence(observed: Observed, mask: Array, stage: Stage) -> str:
+    """How many of the marked rows won in this stage, and how many should have."""
+    members = stage.member[mask & stage.random[stage.member]]
+    won, rate = stage.won[members], stage.rate[members]
+    state = "are in treated clusters" if observed.law.treats_clusters else "are treated"
+    if stage.saturation_won is not None:
+        state = f"have saturation {stage.saturation_won:g}"
     units = count_of(len(won), "unit")
     return f"{won.sum():,} of its {units} {state}, where about {rate.sum():,.0f} were expected"
 
@@ -174,8 +155,8 @@ def _reach(specification: Specification, free: Array) -> tuple[Array, Array]:
     reach, linked = np.ones((2, len(free)), dtype=bool)
     for indicator in specification.contrast:
         if indicator.saturation is None:
-            links = indicator.sets.total(np.ones(len(free), dtype=np.int32))
-            treatable = links if free.all() else indicator.sets.total(free.astype(np.int32))
+            links = indicator.weights.total(np.ones(len(free), dtype=np.int32))
+            treatable = links if free.all() else indicator.weights.total(free.astype(np.int32))
             reach &= treatable >= indicator.threshold
             linked &= links > 0
     return reach, linked
@@ -183,22 +164,22 @@ def _reach(specification: Specification, free: Array) -> tuple[Array, Array]:
 
 def check_clusters(observed: Observed, design: Design, randomized: Collection[Any]) -> bool:
     """Warn if rows that the design randomizes apart share a treatment. Returns if it warned."""
-    if not observed.lotteries:
+    law, lottery = observed.law, observed.stages[0]
+    if not isinstance(lottery, Lottery):  # the chance of the repeats needs a closed form
         return False
-    lottery = observed.lotteries[0]
     rows = np.flatnonzero(lottery.random)
-    if observed.design.clusters is not None and not observed.design.two_stage:
+    if law.treats_clusters:
         rows = firsts(lottery.member)[rows]
     found = find_repeats(observed.table.frame, rows, lottery, randomized)
     if not found:
         return False
     first, others = found[0], [other.name for other in found[1:] if other.name is not None]
     where = "the data's index" if first.name is None else f"column {show(first.name)}"
-    noun = "rows" if observed.design.clusters is None or observed.design.two_stage else "clusters"
+    noun = "clusters" if law.treats_clusters else "rows"
     call = _clustered(design, "unit" if first.name is None else first.name)
     if first.name is None:
         call += " on data.reset_index(names='unit')"
-    instead = "keep one row for each" if observed.design.two_stage else f"use {call}"
+    instead = "keep one row for each" if law.assigns_saturations else f"use {call}"
     warn(
         f"Treatment {show(observed.treatment.column)} never varies within {where}: "
         f"{first.groups:,} values are repeated, over {first.rows:,} {noun}, and each has one "

@@ -200,7 +200,7 @@ def _judge(name: Any, values: Any, lottery: Lottery, members: Array) -> Repeats 
     fewer = min(np.count_nonzero(ones), np.count_nonzero(ones == 0))
     if len(size) < FEWEST_GROUPS or fewer < FEWEST_IN_ARM or ((ones > 0) & (ones < size)).any():
         return None
-    if lottery.pool is not None and _is_rank(values[repeated], group, lottery.pool[members], won):
+    if lottery.counted.any() and _is_rank(values[repeated], group, lottery.pool[members], won):
         return None
     rate = lottery.rate[members]
     alike = np.logaddexp(np.bincount(group, np.log(rate)), np.bincount(group, np.log1p(-rate)))

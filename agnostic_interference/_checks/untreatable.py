@@ -10,7 +10,7 @@ import numpy as np
 from .._arrays import Array
 from .._design.base import Design
 from .._errors import count_of, some
-from .._exposure.specification import UnitSets
+from .._exposure.weights import Weights
 from .._inputs.formula.syntax import Exposure
 
 if TYPE_CHECKING:
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 
 def untreatable_in_shares(
-    observed: Observed, design: Design, shares: Sequence[tuple[Exposure, UnitSets]], analysed: Array
+    observed: Observed, design: Design, shares: Sequence[tuple[Exposure, Weights]], analysed: Array
 ) -> str:
     """One warning for all these exposures by share, or "" if they count only the treatable."""
     kinds = _kinds(observed, design) if shares else []
@@ -48,16 +48,16 @@ def untreatable_in_shares(
 
 def _kinds(observed: Observed, design: Design) -> list[tuple[Array, str, str | None]]:
     """Each kind of untreatable rows, with its cause and a condition that leaves it out."""
-    x, pools = observed.treatment, observed.design.pools
+    x, law = observed.treatment, observed.law
     eligible, p = getattr(design, "eligible", None), getattr(design, "p", None)
     compared = [*x.arms.treated, *x.arms.control]
     kinds = [
         (~x.eligible, "not eligible", eligible if isinstance(eligible, str) else None),
         (x.held, "in an arm that is held", f"{_quoted(x.column)} in {compared!r}"),
     ]
-    if pools is not None and pools.independent:
+    if law.independent_members:
         above_zero = f"{_quoted(p)} > 0" if isinstance(p, str) else None
-        kinds.append((x.free & (pools.row_rate == 0), "probability 0", above_zero))
+        kinds.append((x.free & ~law.can_be_treated, "probability 0", above_zero))
     return [kind for kind in kinds if kind[0].any()]
 
 

@@ -47,7 +47,7 @@ def as_labels(given: Any) -> list[Any]:
 
 
 @dataclass(frozen=True)
-class Arms:
+class ComparedArms:
     """The labels of the compared arms and of the held ones, as the data spells them."""
 
     treated: tuple[Any, ...]
@@ -93,7 +93,7 @@ class Treatment:
 
     column: str
     values: Array
-    arms: Arms
+    arms: ComparedArms
     eligible: Array
     held: Array
     label: Array
@@ -164,7 +164,7 @@ def read_treatment(
             table.binary(column, "The treatment", remedy)
         if len(set(map(truth, labels))) < len(labels):
             raise DataError(f"The treatment {show(column)} has the arms {some(labels)}. {remedy}")
-        arms = Arms((1,), (0,))
+        arms = ComparedArms((1,), (0,))
     else:
         for given in named[len(listed) :]:
             if is_number(given):
@@ -205,7 +205,7 @@ def _strays(table: Table, column: str, codes: Array, values: list[Any], counts: 
 
 
 def labelled(
-    column: str, label: Array, labels: tuple[Any, ...], arms: Arms, eligible: Array
+    column: str, label: Array, labels: tuple[Any, ...], arms: ComparedArms, eligible: Array
 ) -> Treatment:
     """The treatment in which each row has this place in `labels`."""
     values = np.append(_sides(arms, labels), np.int8(-1))[label] * eligible
@@ -213,7 +213,7 @@ def labelled(
     return Treatment(column, values, arms, eligible, held, label, labels)
 
 
-def _sides(arms: Arms, labels: Any) -> Array:
+def _sides(arms: ComparedArms, labels: Any) -> Array:
     return np.array([arms.side(label) == 1 for label in labels], dtype=np.int8)
 
 
@@ -224,7 +224,7 @@ def choose_arms(
     control: Any,
     stray: str = "",
     possible: tuple[Any, ...] = (),
-) -> Arms:
+) -> ComparedArms:
     """Sort the labels into the two compared arms and the held ones.
 
     `stray` adds to a refusal. The `possible` labels may be named too, though no row has them.
@@ -235,7 +235,7 @@ def choose_arms(
         raise OptionError(f"treated= and control= both name {some(both)}. An arm is on one side.")
     rest = tuple(label for label in labels if label not in (*ones, *zeros))
     if ones and zeros:
-        return Arms(ones, zeros, rest)
+        return ComparedArms(ones, zeros, rest)
     if len(labels) > 2:
         raise DataError(
             f"The treatment {show(column)} must have two arms, but has {len(labels):,} values: "
@@ -249,7 +249,7 @@ def choose_arms(
             f"{'treated' if ones else 'control'}= names every label of column {show(column)}, "
             "which leaves nothing to compare with."
         )
-    return Arms(ones or rest, zeros or rest)
+    return ComparedArms(ones or rest, zeros or rest)
 
 
 def _find(argument: str, given: Any, column: str, labels: tuple[Any, ...]) -> tuple[Any, ...]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, fields, replace
 from typing import Any, ClassVar
 
@@ -17,80 +17,8 @@ from .._inputs.data.selection import read_selection
 from .._inputs.data.table import Table
 from .arms import Treatment, choose_arms, example_call, labelled, read_treatment
 from .by_arm import draw_arms
+from .law import Law
 from .pools import Pools
-
-
-@dataclass(frozen=True)
-class Assignment:
-    """Treatments by row and, in a two-stage design, each row's assigned share.
-
-    Both have one column a draw when there are several draws.
-    """
-
-    treated: Array
-    saturation: Array | None = None
-
-
-Sampler = Callable[[np.random.Generator, int, int], Assignment]
-"""``sampler(rng, first, count)``. Only a stored matrix of draws looks at `first`."""
-
-
-@dataclass(frozen=True)
-class Randomization:
-    """A design matched to the data.
-
-    Attributes
-    ----------
-    pools
-        The exact mechanism, or None if the design can only be simulated.
-    sampler
-        Draws assignments where there is no exact mechanism.
-    clusters
-        Each row's cluster, in a clustered or two-stage design. A row without one is its own.
-    find_lockstep
-        Finds `lockstep`, which takes many draws.
-    two_stage, saturation
-        Whether clusters are assigned a share, and the share observed in each row.
-    fixes_counts
-        Whether inference holds each pool's treated count at its observed value.
-    stored_draws
-        How many draws there are, if they come from a matrix.
-    """
-
-    description: str
-    pools: Pools | None
-    sampler: Sampler | None = None
-    clusters: Array | None = None
-    find_lockstep: Callable[[], Array | None] | None = None
-    two_stage: bool = False
-    saturation: Array | None = None
-    fixes_counts: bool = False
-    stored_draws: int | None = None
-
-    @property
-    def lockstep(self) -> Array | None:
-        """Labels of the rows that a design known only by its draws moves together, if any do."""
-        return None if self.find_lockstep is None else self.find_lockstep()
-
-    def sample(self, rng: np.random.Generator, first: int, count: int) -> Assignment:
-        """Draws number `first` onwards."""
-        if self.pools is None:
-            assert self.sampler is not None
-            return self.sampler(rng, first, count)
-        treated, shares = self.pools.draw(rng, count)
-        return Assignment(treated, shares[self.pools.pool] if self.two_stage else None)
-
-    def sample_one(self, rng: np.random.Generator) -> Assignment:
-        """One assignment."""
-        drawn = self.sample(rng, int(rng.integers(self.stored_draws or 1)), 1)
-        shares = None if drawn.saturation is None else drawn.saturation[:, 0]
-        return Assignment(drawn.treated[:, 0].astype(np.int8), shares)
-
-    def given(self, assignment: Assignment) -> Randomization:
-        """The design as an analysis of this assignment would see it."""
-        if self.pools is None or not self.fixes_counts:
-            return self
-        return replace(self, pools=self.pools.fixing(assignment.treated))
 
 
 @dataclass(frozen=True, repr=False)
@@ -101,7 +29,7 @@ class Design(ABC):
     """Why arms cannot be held as assigned, or None if they can."""
 
     @abstractmethod
-    def _bind(self, table: Table, treatment: Treatment | None, needed: Array) -> Randomization:
+    def _bind(self, table: Table, treatment: Treatment | None, needed: Array) -> Law:
         """Match the design to the data. `needed` marks the rows that the analysis rests on."""
 
     def _columns(self) -> list[Any]:
@@ -173,7 +101,7 @@ class Design(ABC):
     def _arm_pools(self, table: Table) -> list[Pools]:
         everyone = np.ones(len(table), dtype=bool)
         bound = (design._bind(table, None, everyone) for design in self._by_arm().values())
-        return [each.pools for each in bound if each.pools is not None]
+        return [law.closed_form for law in bound if law.closed_form is not None]
 
     def __repr__(self) -> str:
         shown = []
@@ -225,8 +153,8 @@ class Design(ABC):
             label = draw_arms(self._arm_pools(table), rng)
             named = np.array([*labels, None], dtype=object)[label]
             return pd.Series(named, table.frame.index, name="arm").infer_objects()
-        held, randomization = self._on_frame(data, treatment, treated, control)
-        drawn = randomization.sample_one(rng)
+        held, law = self._on_frame(data, treatment, treated, control)
+        drawn = law.draw_one(rng)
         result = pd.Series(drawn.treated.astype(int), held.index, name=treatment or "treated")
         result = result.mask(held.to_numpy())
         if drawn.saturation is None:
@@ -261,14 +189,14 @@ class Design(ABC):
             table = Table(data)
             rates = np.column_stack([pools.row_rate for pools in self._arm_pools(table)])
             return pd.DataFrame(rates, table.frame.index, labels)
-        held, randomization = self._on_frame(data, treatment, treated, control)
-        if (pools := randomization.pools) is None:
+        held, law = self._on_frame(data, treatment, treated, control)
+        if (rate := law.propensity) is None:
             raise DesignError("This design has no exact probabilities. Average its draws instead.")
-        return pd.Series(np.where(held, np.nan, pools.row_rate), held.index, name="propensity")
+        return pd.Series(np.where(held, np.nan, rate), held.index, name="propensity")
 
     def _on_frame(
         self, data: Any, column: str | None, treated: Any, control: Any = None
-    ) -> tuple[pd.Series, Randomization]:
+    ) -> tuple[pd.Series, Law]:
         """Which units are held, and the design on all rows."""
         table, treatment = Table(data), None
         if column is not None:

@@ -13,7 +13,7 @@ from .._errors import DesignError, show
 from .._inputs.data.frames import as_list
 from .._inputs.data.table import Labels, Table
 from .arms import Treatment
-from .base import Design, Randomization
+from .base import Design
 from .binding import (
     OUTSIDE,
     counted_pools,
@@ -26,6 +26,8 @@ from .binding import (
     require_treatment,
 )
 from .by_arm import Rate, shown_rate
+from .law import Law
+from .pool_laws import PoolLaw
 from .units import among, column_names, listed, settle_arguments
 
 
@@ -91,7 +93,7 @@ class Clustered(Design):
         order = np.lexsort((unknown, ~self._free(table, treatment)))
         return order[firsts(label[order])][label]
 
-    def _bind(self, table: Table, treatment: Treatment | None, needed: Array) -> Randomization:
+    def _bind(self, table: Table, treatment: Treatment | None, needed: Array) -> Law:
         free = self._free(table, treatment)
         needed = needed & free
         clusters = read_groups(table, self.cluster, needed)
@@ -112,14 +114,14 @@ class Clustered(Design):
             rate[np.bincount(member, ~np.isnan(by_row)) == 0] = np.nan
             pools = independent_pools(table, treatment, needed, free, member, rate)
             name += f", p = {shown_rate(self.p)}{among(self)}"
-            return Randomization(name, pools, clusters=apart(clusters))
+            return PoolLaw(name, pools, clusters=apart(clusters))
         matters = in_same_group(member, needed) & free
         eligible = free if treatment is None else treatment.eligible
         strata = cluster_strata(table, self, clusters, matters, eligible)
         by_row_strata = replace(strata, codes=strata.codes[member])
         pools = counted_pools(table, treatment, needed, free, member, by_row_strata, self.share)
         name += "" if self.strata is None else f" within {listed(self.strata)}"
-        return Randomization(name + among(self), pools, clusters=apart(clusters), fixes_counts=True)
+        return PoolLaw(name + among(self), pools, clusters=apart(clusters), fixes_counts=True)
 
     def _by_cluster(self, values: Array, clusters: Labels, treatment: Treatment) -> Array:
         hint = nesting_hint(self)

@@ -13,9 +13,11 @@ from .._arrays import Array
 from .._errors import DesignError, some
 from .._inputs.data.table import Table
 from .arms import Treatment
-from .base import Assignment, Design, Randomization, Sampler
+from .base import Design
 from .binding import require_treatment
-from .lockstep import LockstepFinder
+from .draws import Assignment, Sampler
+from .law import Law
+from .sampled_law import SampledLaw
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -61,7 +63,7 @@ class Custom(Design):
             return f"Custom({getattr(self.sampler, '__name__', 'sampler')})"
         return f"Custom({len(self.sampler):,} draws)"
 
-    def _bind(self, table: Table, treatment: Treatment | None, needed: Array) -> Randomization:
+    def _bind(self, table: Table, treatment: Treatment | None, needed: Array) -> Law:
         if treatment is not None:
             require_treatment(table, treatment, needed)
         if callable(self.sampler):
@@ -72,8 +74,7 @@ class Custom(Design):
             if self._labels is not None:
                 _check_order(self._labels, table)
             sampler = partial(_from_matrix, draws, rows)
-        finder = LockstepFinder(sampler, len(table), stored)
-        return Randomization("Custom", None, sampler, find_lockstep=finder, stored_draws=stored)
+        return SampledLaw("Custom", sampler, len(table), stored)
 
     def _checked_function(self, table: Table) -> Sampler:
         first, again = (_call(self.sampler, np.random.default_rng(0), 3) for _ in range(2))

@@ -2,41 +2,17 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from functools import cached_property
 from statistics import NormalDist
 
 import numpy as np
 
 from .._arrays import Array, firsts, membership, number_distinct, pattern
-from .base import Sampler
-from .repeatable import chunks
 
 LEAST_CORRELATION = 0.1
 """Rows that are less correlated than this count as apart, however many draws could show it."""
 _ROUNDS = 4
 _ANCHORS = 1000
 _BLOCK = 2000
-_PROBES = 2000
-"""The first fold of the default simulation, so that a default fit needs no further draws."""
-
-
-@dataclass(frozen=True)
-class LockstepFinder:
-    """Labels the `size` rows when first called. A matrix has only `stored` draws."""
-
-    sampler: Sampler
-    size: int
-    stored: int | None
-
-    def __call__(self) -> Array | None:
-        return self._labels
-
-    @cached_property
-    def _labels(self) -> Array | None:
-        count = min(_PROBES, self.stored or _PROBES)
-        drawn = chunks(self.sampler, self.size, 0, 0, count)
-        return moving_together(np.hstack([np.packbits(d.treated, axis=1) for d in drawn]), count)
 
 
 def moving_together(packed: Array, draws: int) -> Array | None:

@@ -1,19 +1,23 @@
-"""The observed assignment as lotteries among members, and how surprising a sum over them is."""
+"""One stage of a design, given everything else: members that each win or lose."""
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import combinations
+from typing import Protocol
 
 import numpy as np
 
-from .._arrays import Array, firsts
-from .base import Randomization
-from .pools import Pools
+from .._arrays import Array, ragged_index
+from .draws import Assignment
+from .pools import BY_RATE, Pools
 
 _NORMAL_UP_TO = 3.0
 """Within this many standard deviations the normal tail is used; no warning rests on it."""
+_PIECE = 64
+"""Pools are halved until at most this many members are drawn from each piece."""
 
 
 @dataclass(frozen=True)
@@ -24,60 +28,182 @@ class Imbalance:
     pvalue: float
 
 
+class Stage(Protocol):
+    """What can be asked of a stage as it fell, even if the design is known only by its draws."""
+
+    @property
+    def member(self) -> Array:
+        """Each row's member."""
+
+    @property
+    def won(self) -> Array:
+        """Each member's result."""
+
+    @property
+    def rate(self) -> Array:
+        """Each member's probability of winning."""
+
+    @property
+    def random(self) -> Array:
+        """The members whose result was left to chance."""
+
+    @property
+    def saturation_won(self) -> float | None:
+        """The saturation that the winners get, or None if they get the treatment."""
+
+    def imbalance(self, values: Array) -> Imbalance:
+        """That of the sum of the rows' values over the winners."""
+
+
 @dataclass(frozen=True)
 class Lottery:
-    """Members that each win or lose.
+    """The law of the `free` members, given that the others keep the results that they had.
+
+    A pool that is `counted` shuffles its free members' results, which is their law given the rest
+    whatever law drew its count. In any other pool each wins with the probability `share`. Of the
+    free members' own results, the law reads only their number in each counted pool.
 
     Attributes
     ----------
     member
-        Each row's member.
-    won, rate
-        For each member, its result and its chance. The chance is 0 if the result is not known.
-    pool
-        Each member's pool, in which the number of winners is fixed; None if they are independent.
+        By row.
+    pool, won, free
+        By member.
+    counted, share
+        By pool.
+    two_stage
+        Whether `share` is an assigned saturation, which is then a part of each assignment.
     """
 
     member: Array
+    pool: Array
     won: Array
-    rate: Array
-    pool: Array | None = None
+    free: Array
+    counted: Array
+    share: Array
+    two_stage: bool = False
+    saturation_won: float | None = None
 
     @classmethod
-    def counted(cls, member: Array, won: Array, known: Array, pool: Array) -> Lottery:
-        """Given how many of each pool's known members won, any of them are as likely to."""
-        share = np.bincount(pool, won & known) / np.maximum(np.bincount(pool, known), 1)
-        return cls(member, won, share[pool] * known, pool)
+    def of(cls, pools: Pools, observed: Assignment) -> Lottery:
+        """The treatment of all members. A two-stage design is taken given its saturations."""
+        first, drawn = pools.starts[:-1], observed.saturation
+        whole = cls(
+            pools.member,
+            pools.pool,
+            observed.treated[:, 0],
+            pools.taking_part,
+            counted=pools.components.count[first] != BY_RATE,
+            share=pools.components.share[first] if drawn is None else drawn[:, 0],
+            two_stage=drawn is not None,
+        )
+        return whole.among(whole.random)
+
+    def among(self, members: Array) -> Lottery:
+        """The same, given the results of all but these members."""
+        return replace(self, free=self.free & members)
+
+    @cached_property
+    def size(self) -> Array:
+        """The free members of each pool."""
+        return np.bincount(self.pool[self.free], minlength=len(self.share))
+
+    @cached_property
+    def count(self) -> Array:
+        """How many of them won."""
+        return np.bincount(self.pool[self.free & self.won], minlength=len(self.share))
+
+    @cached_property
+    def rate(self) -> Array:
+        """Each member's probability of winning."""
+        by_pool = np.where(self.counted, self.count / np.maximum(self.size, 1), self.share)
+        return np.where(self.free, by_pool[self.pool], self.won)
 
     @cached_property
     def random(self) -> Array:
-        """The members whose result was left to chance."""
+        """The members whose result is left to chance."""
         return (self.rate > 0) & (self.rate < 1)
 
     @cached_property
     def freedom(self) -> Array:
         """For each member, the share (n - 1) / n of its variance that a fixed count leaves."""
-        if self.pool is None:
-            return np.ones(len(self.rate))
-        return (1 - 1 / np.maximum(np.bincount(self.pool, self.random), 2))[self.pool]
+        return np.where(self.counted, 1 - 1 / np.maximum(self.size, 2), 1)[self.pool]
+
+    def as_coins(self, weights: Array) -> Array:
+        """Weights that give independent coins at `rate` the variance that `weights` give here.
+
+        A fixed count makes a pool's mean weight irrelevant. And drawing k of n gives centred
+        weights n / (n - 1) times the variance that coins do.
+        """
+        weights = weights * self.random
+        if not self.counted.any():
+            return weights
+        mean = np.bincount(self.pool, weights, len(self.size)) / np.maximum(self.size, 1)
+        return (weights - (mean * self.counted)[self.pool]) * self.random / np.sqrt(self.freedom)
+
+    def moments(self, weights: Array) -> tuple[float, float]:
+        """The mean and the variance of the sum of the members' weights over the winners."""
+        variance = self.as_coins(weights) ** 2 @ (self.rate * (1 - self.rate))
+        return float(weights @ self.rate), float(variance)
 
     def imbalance(self, values: Array) -> Imbalance:
         """That of the sum of the rows' values over the winners."""
-        a: Array = np.bincount(self.member, values, len(self.won)) * self.random
-        scale = np.abs(a).max(initial=0)
-        if self.pool is not None:  # a fixed count makes a pool's mean irrelevant
-            mean = np.bincount(self.pool, a) / np.maximum(np.bincount(self.pool, self.random), 1)
-            a = (a - mean[self.pool]) * self.random
-        excess = float(a @ (self.won - self.rate))
-        # Drawing k of n gives centred values n / (n - 1) times the variance that coins do.
-        a = a / np.sqrt(self.freedom)
-        deviation = math.sqrt(a**2 @ (self.rate * (1 - self.rate)))
-        if deviation <= 1e-9 * scale:
+        weights = np.bincount(self.member, values, len(self.won)) * self.random
+        mean, variance = self.moments(weights)
+        if (deviation := math.sqrt(variance)) <= 1e-9 * np.abs(weights).max(initial=0):
             return Imbalance(0.0, 1.0)
-        z = root = excess / deviation
+        z = root = float(weights @ self.won - mean) / deviation
         if abs(z) > _NORMAL_UP_TO:
-            root = _signed_root(a[self.random] / deviation, self.rate[self.random], z)
+            coins = self.as_coins(weights)[self.random] / deviation
+            root = _signed_root(coins, self.rate[self.random], z)
         return Imbalance(z, math.erfc(abs(root) / math.sqrt(2)))
+
+    def draw_some(self, members: Array, rng: np.random.Generator, draws: int) -> Array:
+        """The treatments of these free members, by draws."""
+        pool = self.pool[members]
+        counted = self.counted[pool]
+        treated = np.empty((len(members), draws), dtype=bool)
+        rate = self.share[pool[~counted], None]
+        treated[~counted] = rng.random((len(rate), draws)) < rate
+        used, pool = np.unique(pool[counted], return_inverse=True)
+        count = np.repeat(self.count[used, None], draws, axis=1)
+        treated[counted] = treat_counts(rng, pool, self.size[used], count)
+        return treated
+
+    def draw(self, rng: np.random.Generator, draws: int) -> Assignment:
+        """Assignments of all members."""
+        return self.completed(self.draw_some(np.flatnonzero(self.free), rng, draws))
+
+    def listing(self, most: int) -> tuple[Array, Array] | None:
+        """Every pattern of the free members, and its probability; None if there are over `most`."""
+        pool = self.pool[self.free]
+        counted = self.counted & (self.count > 0) & (self.count < self.size)
+        coins = np.flatnonzero(~self.counted[pool])
+        # Each coin gives two patterns, and each pool at least two and at least its size.
+        if len(coins) + counted.sum() > math.log2(most) or (self.size[counted] > most).any():
+            return None
+        ways = map(math.comb, self.size[counted].tolist(), self.count[counted].tolist())
+        total = 2 ** len(coins) * math.prod(ways)
+        if total > most or total * len(pool) > 10**7:
+            return None
+        patterns = np.repeat(self.rate[self.free, None] == 1, total, axis=1)
+        mass, number = np.ones(total), np.arange(total)
+        for coin in coins:
+            number, patterns[coin] = np.divmod(number, 2)
+            mass *= np.where(patterns[coin], self.share[pool[coin]], 1 - self.share[pool[coin]])
+        for which in np.flatnonzero(counted):
+            chosen = np.array(list(combinations(np.flatnonzero(pool == which), self.count[which])))
+            number, way = np.divmod(number, len(chosen))
+            patterns[chosen[way].T, np.arange(total)] = True
+        return patterns, mass / mass.sum()
+
+    def completed(self, patterns: Array) -> Assignment:
+        """Assignments in which the free members have these patterns."""
+        treated = np.repeat(self.won[:, None], patterns.shape[1], axis=1)
+        treated[self.free] = patterns
+        shape = len(self.share), patterns.shape[1]
+        shares = np.broadcast_to(self.share[:, None], shape) if self.two_stage else None
+        return Assignment(treated, shares)
 
 
 def _signed_root(a: Array, rate: Array, z: float) -> float:
@@ -102,41 +228,33 @@ def _signed_root(a: Array, rate: Array, z: float) -> float:
     return math.sqrt(2 * max(best, 0))
 
 
-def treatment_lottery(pools: Pools, observed: Array) -> Lottery:
-    """Who was treated. `observed` is 1, 0 or -1 for missing. Saturations are taken as they fell."""
-    known = np.bincount(pools.member, (observed >= 0) & (pools.follows >= 0), len(pools.pool)) > 0
-    won = pools.treated_members(observed) == 1
-    if pools.independent:
-        return Lottery(pools.member, won, pools.pool_rate[pools.pool] * known)
-    return Lottery.counted(pools.member, won, known, pools.pool)
+def treat_counts(rng: np.random.Generator, pool: Array, size: Array, count: Array) -> Array:
+    """Treatments of some members, when ``count[pool, draw]`` of each pool's `size` are treated.
 
-
-def saturation_lotteries(design: Randomization, pools: Pools, observed: Array) -> list[Lottery]:
-    """In a two-stage design, which clusters got a share: one lottery for each of the commonest."""
-    if design.saturation is None:
-        return []
-    share, c = design.saturation[firsts(pools.pool)], pools.components
-    known = np.bincount(pools.pool, observed >= 0) > 0
-    levels, copies = np.unique(share[known], return_counts=True)
-    lotteries = []
-    for level in levels[np.argsort(-copies, kind="stable")[: 1 if len(levels) == 2 else 8]]:
-        # Of two levels, the higher is the win, so that z keeps the sign that treatment gives it.
-        level = levels[1] if len(levels) == 2 else level
-        if pools.permutation is None:
-            chance = np.bincount(c.pool, c.mass * (c.share == level)) * known
-            lotteries.append(Lottery(pools.pool, share == level, chance.round(12)))
-        else:
-            stratum = pools.permutation.stratum
-            lotteries.append(Lottery.counted(pools.pool, share == level, known, stratum))
-    return lotteries
-
-
-def drawn_imbalance(draws: Array, treated: Array, values: Array) -> Imbalance:
-    """The same from draws of the design (rows by draws), whose tails need not be normal."""
-    rows = np.flatnonzero(values)
-    sums, seen = np.einsum("i,ij->j", values[rows], draws[rows]), float(values @ treated)
-    if (deviation := sums.std()) <= 1e-9 * np.abs(values).max(initial=0):
-        return Imbalance(0.0, 1.0)
-    z = (seen - sums.mean()) / deviation
-    as_far = np.mean(np.abs(sums - sums.mean()) >= (abs(z) - 1e-9) * deviation)
-    return Imbalance(float(z), max(math.erfc(abs(z) / math.sqrt(2)), float(as_far)))
+    Members take turns, each treated with probability (places left) / (members left). That needs
+    no sorting, and those who are not asked for need no turn. To keep the turns few, a large pool
+    first gives half of its members a hypergeometric part of its count.
+    """
+    pool, size, count = pool.copy(), size.copy(), count.astype(np.int32)
+    asked = np.bincount(pool, minlength=len(size))
+    turn = np.empty(len(pool), dtype=np.int64)
+    turn[np.argsort(pool, kind="stable")] = ragged_index(asked)[1]
+    while (large := asked > _PIECE).any():
+        half = asked[large] // 2
+        part = rng.hypergeometric(count[large], size[large, None] - count[large], half[:, None])
+        count[large] -= part
+        size[large] -= half
+        asked[large] -= half
+        moved = turn >= asked[pool]
+        turn[moved] -= asked[pool[moved]]
+        pool[moved] = len(size) + np.cumsum(large)[pool[moved]] - 1
+        size, asked = np.append(size, half), np.append(asked, half)
+        count = np.vstack([count, part.astype(np.int32)])
+    treated = np.empty((len(pool), count.shape[1]), dtype=bool)
+    for now in range(int(asked.max(initial=0))):
+        members = np.flatnonzero(turn == now)
+        places, chance = count[pool[members]], rng.random((len(members), count.shape[1]))
+        chance *= size[pool[members], None] - now
+        treated[members] = hit = chance < places
+        count[pool[members]] = places - hit
+    return treated

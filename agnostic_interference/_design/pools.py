@@ -1,4 +1,4 @@
-"""One mechanism for every exact design.
+"""The closed form of every design but a custom one.
 
 The *members* (units, or whole clusters) fall into *pools*. A pool draws one component of its
 law, and then either treats a fixed count of its members at random or treats each at a fixed rate.
@@ -12,8 +12,15 @@ from functools import cached_property
 
 import numpy as np
 
-from .._arrays import Array, gather, number_distinct, number_multisets, offsets, ragged_index
-from .permutation import Permutation
+from .._arrays import (
+    Array,
+    firsts,
+    gather,
+    number_distinct,
+    number_multisets,
+    offsets,
+    ragged_index,
+)
 
 BY_RATE = -1
 
@@ -49,6 +56,55 @@ def split_count(share: Array, size: Array) -> tuple[Array, Array]:
     whole = np.round(exact)
     exact = np.where(np.abs(exact - whole) < 1e-7 * size, whole, exact)
     return np.floor(exact).astype(np.int64), exact - np.floor(exact)
+
+
+@dataclass(frozen=True)
+class Permutation:
+    """The pools of each `stratum` exchange their `share` at random. Both are by pool.
+
+    A *level* is a distinct share of one stratum. Levels are in order of stratum, then share.
+    """
+
+    stratum: Array
+    share: Array
+
+    @cached_property
+    def level(self) -> Array:
+        """The level of each pool's `share`."""
+        rank = np.unique(self.share, return_inverse=True)[1]
+        return np.unique(self.stratum * len(rank) + rank, return_inverse=True)[1]
+
+    @cached_property
+    def level_share(self) -> Array:
+        """The share that each level stands for."""
+        return self.share[firsts(self.level)]
+
+    @cached_property
+    def copies(self) -> Array:
+        """How many pools get each level."""
+        return np.bincount(self.level)
+
+    @cached_property
+    def starts(self) -> Array:
+        """Where each stratum's levels begin."""
+        return offsets(np.bincount(self.stratum[firsts(self.level)]))
+
+    @cached_property
+    def size(self) -> Array:
+        """The pools in each stratum."""
+        return np.bincount(self.stratum)
+
+    def draw(self, rng: np.random.Generator, draws: int) -> Array:
+        """Shares, pools by draws."""
+        shares = np.repeat(self.share[:, None], draws, axis=1)
+        moving = np.flatnonzero(self.size[self.stratum] > 1)
+        stratum = self.stratum[moving]
+        if np.count_nonzero(self.size > 1) <= 1:
+            shares[moving] = rng.permuted(shares[moving], axis=0)
+        else:
+            order = np.argsort(stratum + rng.random((draws, len(moving))), axis=1)
+            shares[moving[np.argsort(stratum, kind="stable")]] = self.share[moving[order.T]]
+        return shares
 
 
 @dataclass(frozen=True)
@@ -161,6 +217,35 @@ class Pools:
         share = count / np.maximum(self.present, 1)
         return Pools.of_shares(self.member, self.pool, share, self.eligible)
 
+    def reordered(self, order: Array, last_members: Array, last_pools: Array) -> Pools:
+        """With the rows in this order, and the members and pools numbered as they then appear.
+
+        The two masks are by new row. What only the marked rows belong to is numbered last.
+        """
+        members = _appearing(self.member[order], last_members)
+        if self.independent:  # these go by rate
+            old = np.arange(len(self.size))
+        else:
+            old = _appearing(self.pool[self.member[order]], last_pools, len(self.size))
+        c, permutation = self.components, self.permutation
+        pool, entry = gather(self.starts, old)
+        if permutation is not None:
+            stratum = number_distinct(permutation.stratum[old])
+            permutation = Permutation(stratum, permutation.share[old])
+        return replace(
+            self,
+            member=np.argsort(members)[self.member[order]],
+            pool=np.argsort(old)[self.pool[members]],
+            components=Components(pool, c.mass[entry], c.count[entry], c.share[entry]),
+            eligible=None if self.eligible is None else self.eligible[order],
+            absent=None if self.absent is None else self.absent[old],
+            permutation=permutation,
+        )
+
+    def members_with(self, rows: Array) -> Array:
+        """The members that some eligible row of this mask follows."""
+        return np.bincount(self.follows + 1, rows, len(self.pool) + 1)[1:] > 0
+
     def treated_members(self, treatment: Array) -> Array:
         """Each member's treatment, from its eligible rows'."""
         treated = np.zeros(len(self.pool), dtype=np.int64)
@@ -171,6 +256,11 @@ class Pools:
     def follows(self) -> Array:
         """The member whose treatment each row takes, or -1 if the row is not eligible."""
         return self.member if self.eligible is None else np.where(self.eligible, self.member, -1)
+
+    @cached_property
+    def taking_part(self) -> Array:
+        """The members that have an eligible row."""
+        return self.members_with(self.follows >= 0)
 
     @cached_property
     def present(self) -> Array:
@@ -227,7 +317,7 @@ class Pools:
     def draw(self, rng: np.random.Generator, draws: int) -> tuple[Array, Array]:
         """Assignments (rows by draws), and the share that each pool drew."""
         share, count = self._draw_components(rng, draws)
-        taking_part = np.bincount(self.follows + 1, minlength=len(self.pool) + 1)[1:] > 0
+        taking_part = self.taking_part
         pool, by_rate = self.pool[taking_part], count == BY_RATE
         if by_rate.all():
             drawn = rng.random((len(pool), draws)) < share[pool]
@@ -259,6 +349,12 @@ class Pools:
             chosen = np.searchsorted(np.cumsum(c.mass), chance, side="right")
             chosen = chosen.clip(self.starts[:-1, None], self.starts[1:, None] - 1)
         return c.share[chosen], c.count[chosen]
+
+
+def _appearing(labels: Array, last: Array, size: int = 0) -> Array:
+    """The labels below `size`, or all, as they first appear. Rows marked `last` come last."""
+    listed = np.concatenate([labels[~last], labels[last], np.arange(size)])
+    return np.argsort(firsts(listed), kind="stable")
 
 
 def _present(member: Array, pool: Array, eligible: Array | None) -> Array:

@@ -9,21 +9,21 @@ recorded, but drawing them from their law given the assignment gives the same jo
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from .._arrays import Array, number_distinct, ragged_index
-from .._inference.exact_test.lottery import treat_counts
-from .base import Assignment
+from .draws import Assignment
+from .lottery import Lottery, treat_counts
 from .pools import BY_RATE, Permutation, Pools, split_count
 
 _MOST_LEVELS = 6
 
 
 @dataclass(frozen=True)
-class Saturations:
+class SaturationLottery:
     """The law of the `free` clusters, given the rest and that their shares lie in `span`."""
 
     pools: Pools
@@ -31,11 +31,31 @@ class Saturations:
     free: Array
     span: tuple[float, float] = (0.0, 1.0)
 
-    @classmethod
-    def within(cls, pools: Pools, observed: Assignment, span: tuple[float, float]) -> Saturations:
-        """With those clusters free whose observed share lies in the span."""
+    def among(self, clusters: Array) -> SaturationLottery:
+        """The same, given the shares and treatments of all but these clusters."""
+        return replace(self, free=self.free & clusters)
+
+    def within(self, span: tuple[float, float], observed: Assignment) -> SaturationLottery:
+        """Under this assignment, with those clusters free whose share lies in the span."""
         assert observed.saturation is not None
-        return cls(pools, observed, _inside(observed.saturation[:, 0], span), span)
+        free = _inside(observed.saturation[:, 0], span)
+        return SaturationLottery(self.pools, observed, free, span)
+
+    def given_shares(self, observed: Assignment) -> Lottery:
+        """The second stage alone, at the shares of this assignment."""
+        return Lottery.of(self.pools, observed)
+
+    def spans(self) -> list[tuple[float, float]]:
+        """Ranges of shares within which clusters might be redrawn."""
+        levels = np.unique(self.pools.components.share)
+        spaced = np.linspace(0, len(levels) - 1, _MOST_LEVELS).round().astype(int)
+        ends = levels[np.unique(spaced)].tolist()
+        return [(low, high) for low in ends for high in ends if low < high]
+
+    @property
+    def cluster(self) -> Array:
+        """Each member's cluster, or -1 if it cannot be treated."""
+        return np.where(self.pools.taking_part, self.pools.pool, -1)
 
     @cached_property
     def by_rate(self) -> bool:
@@ -45,8 +65,7 @@ class Saturations:
     @cached_property
     def members(self) -> Array:
         """The members of free clusters that can be treated."""
-        members = np.unique(self.pools.follows[self.pools.follows >= 0])
-        return members[self.free[self.pools.pool[members]]]
+        return np.flatnonzero(self.pools.taking_part & self.free[self.pools.pool])
 
     @cached_property
     def share(self) -> Array:
@@ -97,12 +116,12 @@ class Saturations:
 class Queues:
     """A `place` for each of the law's members, and each cluster's `rounding`."""
 
-    law: Saturations
+    law: SaturationLottery
     place: Array
     rounding: Array
 
     @classmethod
-    def behind(cls, law: Saturations, rng: np.random.Generator) -> Queues:
+    def behind(cls, law: SaturationLottery, rng: np.random.Generator) -> Queues:
         """Queues drawn from those that lead to the observed assignment."""
         pool, treated = law.pools.pool[law.members], law.observed.treated[law.members, 0]
         if law.by_rate:
@@ -137,14 +156,6 @@ class Queues:
         """Two assignments between which every draw lies, member by member."""
         law = self.law
         return self.under(np.where(law.free[:, None], law.span, law.share[:, None]))
-
-
-def spans(pools: Pools) -> list[tuple[float, float]]:
-    """Ranges of shares within which clusters might be redrawn."""
-    levels = np.unique(pools.components.share)
-    spaced = np.linspace(0, len(levels) - 1, _MOST_LEVELS).round().astype(int)
-    ends = levels[np.unique(spaced)].tolist()
-    return [(low, high) for low in ends for high in ends if low < high]
 
 
 def _inside(shares: Array, span: tuple[float, float]) -> Array:

@@ -14,7 +14,7 @@ from .._inputs.data.frames import as_list
 from .._inputs.data.table import Labels, Table
 from .._inputs.data.values import clean
 from .arms import Treatment
-from .base import Design, Randomization
+from .base import Design
 from .binding import (
     check_counts,
     in_same_group,
@@ -27,6 +27,8 @@ from .binding import (
     warn_if_rare,
 )
 from .clusters import apart, cluster_strata, nesting_hint
+from .law import Law
+from .pool_laws import TwoStageLaw
 from .pools import Pools
 from .units import among, column_names, listed, settle_arguments
 
@@ -96,7 +98,7 @@ class TwoStage(Design):
     def _drawn_columns(self) -> list[Any]:
         return [self.saturation]
 
-    def _bind(self, table: Table, treatment: Treatment | None, needed: Array) -> Randomization:
+    def _bind(self, table: Table, treatment: Treatment | None, needed: Array) -> Law:
         clusters = read_groups(table, self.cluster, needed)
         pool, free = clusters.codes, self._free(table, treatment)
         name, real = f"Two-stage by {listed(self.cluster)}", inside(clusters)[pool]
@@ -120,9 +122,7 @@ class TwoStage(Design):
             shares, masses = np.array(list(self.probabilities.items())).T
             pools = Pools.of_saturations(pool, shares, masses, **within)
         observed = None if assigned is None else assigned[pool]
-        return Randomization(
-            name + among(self), pools, clusters=apart(clusters), two_stage=True, saturation=observed
-        )
+        return TwoStageLaw(name + among(self), pools, apart(clusters), saturation=observed)
 
     def _sizes(self, table: Table, clusters: Labels, needed: Array, free: Array) -> Array:
         """How many eligible units each cluster had at randomization."""

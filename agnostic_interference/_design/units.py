@@ -16,9 +16,11 @@ from .._inputs.data.selection import check_selection
 from .._inputs.data.table import Table
 from .._inputs.formula.expression import parse_condition
 from .arms import Treatment
-from .base import Design, Randomization
+from .base import Design
 from .binding import counted_pools, independent_pools, inside, read_groups, read_rates
 from .by_arm import Rate, read_rate, shown_rate
+from .law import Law
+from .pool_laws import PoolLaw
 
 
 @dataclass(frozen=True, repr=False)
@@ -50,12 +52,12 @@ class Bernoulli(Design):
         object.__setattr__(self, "p", read_rate("p", self.p))
         settle_arguments(self)
 
-    def _bind(self, table: Table, treatment: Treatment | None, needed: Array) -> Randomization:
+    def _bind(self, table: Table, treatment: Treatment | None, needed: Array) -> Law:
         free = self._free(table, treatment)
         needed = needed & free
         rate = read_rates(table, self.p, treatment, needed) * free
         pools = independent_pools(table, treatment, needed, free, np.arange(len(table)), rate)
-        return Randomization(f"Bernoulli, p = {shown_rate(self.p)}{among(self)}", pools)
+        return PoolLaw(f"Bernoulli, p = {shown_rate(self.p)}{among(self)}", pools)
 
 
 @dataclass(frozen=True, repr=False)
@@ -85,7 +87,7 @@ class Complete(Design):
     def __post_init__(self) -> None:
         settle_arguments(self, rates=["share"])
 
-    def _bind(self, table: Table, treatment: Treatment | None, needed: Array) -> Randomization:
+    def _bind(self, table: Table, treatment: Treatment | None, needed: Array) -> Law:
         return _within_strata("Complete", None, self, table, treatment, needed)
 
 
@@ -122,7 +124,7 @@ class Stratified(Design):
         object.__setattr__(self, "strata", column_names("strata", self.strata))
         settle_arguments(self, rates=["share"])
 
-    def _bind(self, table: Table, treatment: Treatment | None, needed: Array) -> Randomization:
+    def _bind(self, table: Table, treatment: Treatment | None, needed: Array) -> Law:
         name = f"Stratified by {listed(self.strata)}"
         return _within_strata(name, self.strata, self, table, treatment, needed)
 
@@ -134,7 +136,7 @@ def _within_strata(
     table: Table,
     treatment: Treatment | None,
     needed: Array,
-) -> Randomization:
+) -> Law:
     free, member = design._free(table, treatment), np.arange(len(table))
     groups = read_groups(table, strata, needed & free)
     pools = counted_pools(table, treatment, needed & free, free, member, groups, design.share)
@@ -142,7 +144,7 @@ def _within_strata(
         sizes = pools.size[inside(groups) & (pools.size > 0)]
         smallest = count_of(int(sizes.min(initial=len(table))), "unit")
         name += f" (strata: {len(sizes):,}; smallest: {smallest})"
-    return Randomization(name + among(design), pools, fixes_counts=True)
+    return PoolLaw(name + among(design), pools, fixes_counts=True)
 
 
 def settle_arguments(design: Any, *, rates: Sequence[str] = (), names: Sequence[str] = ()) -> None:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Array
-from .._design.arms import Arms, Treatment
+from .._design.arms import ComparedArms, Treatment
 from .._design.base import Design
 from .._errors import DataError, DataWarning, show, some, warn
 from .._inputs.data.conditions import check_labelled, column_name, evaluate
@@ -31,9 +31,10 @@ from .._inputs.formula.syntax import (
 from .._inputs.networks.links import Links, at_distance
 from .._inputs.networks.lookup import NetworkLookup
 from .neighbours import among_rows, cluster_sets, group_sets
-from .specification import Indicator, Specification, UnitSets
+from .specification import Indicator, Specification
+from .weights import Weights
 
-_ON_OR_OFF = Arms((1,), (0,))
+_ON_OR_OFF = ComparedArms((1,), (0,))
 
 
 class Builder:
@@ -56,20 +57,22 @@ class Builder:
         self._table, self._networks, self._own_level = table, networks, own_level
         self._subset, self._randomized = subset, randomized
         self._design, self._treatment = design, treatment
-        self._sets: dict[Any, UnitSets] = {}
+        self._sets: dict[Any, Weights] = {}
         self._groups: dict[tuple[str, ...], Labels] = {}
-        self.named_sets: dict[str, UnitSets] = {}
-        self.shares: list[tuple[Exposure, UnitSets]] = []
+        self.named_sets: dict[str, Weights] = {}
+        self.shares: list[tuple[Exposure, Weights]] = []
 
     def specifications(self, formula: Formula) -> list[Specification]:
         """One specification for each term."""
         required = tuple((self._indicator(r.factor), self._level(r)) for r in formula.restrictions)
-        held = tuple(
-            self._indicator(p) for p in formula.held if isinstance(p, Exposure | Saturation)
+        exposures = tuple(
+            self._indicator(p) for p in formula.given if isinstance(p, Exposure | Saturation)
         )
-        pinned = tuple(self._units(p) for p in formula.held if isinstance(p, Own | Neighbors))
+        treatments = tuple(self._units(p) for p in formula.given if isinstance(p, Own | Neighbors))
         return [
-            Specification(tuple(map(self._indicator, term.factors)), required, held, pinned)
+            Specification(
+                tuple(map(self._indicator, term.factors)), required, exposures, treatments
+            )
             for term in formula.terms
         ]
 
@@ -108,7 +111,7 @@ class Builder:
         size = len(self._table)
         if not isinstance(factor, Exposure):
             level = factor.at_least if isinstance(factor, Saturation) else None
-            return Indicator(UnitSets.own(size), np.ones(size, dtype=np.int64), level)
+            return Indicator(Weights.own(size), np.ones(size, dtype=np.int64), level)
         sets = self._units(factor.units)
         if factor.clusters:
             if self._cluster_rows is None:
@@ -140,9 +143,9 @@ class Builder:
             )
         return values.astype(np.int64)
 
-    def _units(self, part: Own | Neighbors) -> UnitSets:
+    def _units(self, part: Own | Neighbors) -> Weights:
         if isinstance(part, Own):
-            return UnitSets.own(len(self._table))
+            return Weights.own(len(self._table))
         among = part.among.span.text if part.among else None
         network = part.network
         names = (*network.columns, network.adjacent) if isinstance(network, Group) else (network,)
@@ -151,7 +154,7 @@ class Builder:
             self._sets[key] = self.named_sets[_in_words(part)] = self._neighbours(part)
         return self._sets[key]
 
-    def _neighbours(self, part: Neighbors) -> UnitSets:
+    def _neighbours(self, part: Neighbors) -> Weights:
         counted = np.ones(len(self._table), dtype=bool)
         if part.among is not None:
             self._check_among(part.among)
@@ -162,7 +165,7 @@ class Builder:
         if links.cliques is not None:
             return group_sets(links.cliques, None, counted & (part.distance == 1))
         ring = at_distance(links.adjacency, np.flatnonzero(self._subset), part.distance)
-        return UnitSets(among_rows(ring, counted))
+        return Weights(among_rows(ring, counted))
 
     def _check_among(self, condition: Node) -> None:
         """Refuse what depends on the randomization. Who is in a held arm is fixed, so it may."""
@@ -179,7 +182,7 @@ class Builder:
         ):
             fixed_in_advance(condition, self._randomized, "among")
 
-    def _group(self, group: Group, counted: Array) -> UnitSets:
+    def _group(self, group: Group, counted: Array) -> Weights:
         labels = self._labels(group)
         if group.adjacent is None:
             return group_sets(labels.codes, None, counted)

@@ -37,9 +37,9 @@ def describe(formula: Formula, specification: Specification, untreatable: bool) 
     ]
     when = f"when {' and '.join(states)}" if states else ""
     own = untreatable or any(
-        isinstance(p, Own) for p in [*formula.held, *(r.factor for r in formula.restrictions)]
+        isinstance(p, Own) for p in [*formula.given, *(r.factor for r in formula.restrictions)]
     )
-    others = [part for part in formula.held if not isinstance(part, Own)]
+    others = [part for part in formula.given if not isinstance(part, Own)]
     if not others:
         return Estimand(when, "the treatment of others" if own else "treatment (own or others')")
     only = others[0]
@@ -50,5 +50,5 @@ def describe(formula: Formula, specification: Specification, untreatable: bool) 
         elif only.network.adjacent is None:
             group = " and ".join(column.value for column in only.network.columns)
             return Estimand(when, f"treatment outside their own {group}")
-    held = " + ".join(part.span.text for part in formula.held)
-    return Estimand(when, f"treatment in ways that {held} leaves out")
+    given = " + ".join(part.span.text for part in formula.given)
+    return Estimand(when, f"treatment in ways that {given} leaves out")

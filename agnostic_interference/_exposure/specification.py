@@ -1,80 +1,44 @@
-"""The specification of one term, by row position."""
+"""One term: what it compares (the paper's Z), where (R), and given what (T).
+
+This is the only description of a term. The probability engines and the exact test derive their
+arrays from it.
+"""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
 
-from .._arrays import Array, Sparse, firsts, membership, number_distinct, rows_of, sum_by
-from .._design.base import Assignment
+from .._arrays import Array, firsts, number_distinct, rows_of, sum_by
+from .._design.draws import Assignment
+from .._design.law import Law
+from .weights import Weights
 
 NOT_COMPARED = -1
 
 
 @dataclass(frozen=True)
-class GroupSets:
-    """For row i, the `counted` rows of every group that ``reach[label[i]]`` marks."""
-
-    label: Array
-    reach: Sparse
-    counted: Array
-
-    @cached_property
-    def of_row(self) -> Sparse:
-        """Rows by the groups they look at."""
-        return membership(self.label, self.reach.shape[0]) @ self.reach
-
-    @cached_property
-    def members(self) -> Sparse:
-        """Rows by the group they are counted in."""
-        return membership(np.where(self.counted, self.label, -1), self.reach.shape[0])
-
-
-@dataclass(frozen=True)
-class UnitSets:
-    """A set of rows for each row: whole `groups`, plus those `listed`, or minus where listed -1."""
-
-    listed: Sparse
-    groups: GroupSets | None = None
-
-    @classmethod
-    def own(cls, size: int) -> UnitSets:
-        """Each row alone."""
-        return cls(sp.eye_array(size, dtype=np.int32, format="csr"))
-
-    def total(self, values: Array) -> Array:
-        """The sum of the values (a column a draw, if several) over each row's set."""
-        total = self.listed @ values
-        if self.groups is not None:
-            total = total + self.groups.of_row @ (self.groups.members.T @ values)
-        return total
-
-    def reached_from(self, rows: Array) -> Array:
-        """The rows that lie in the set of any of the marked rows."""
-        marked = rows.astype(np.int64)
-        times = self.listed.T @ marked
-        if self.groups is not None:
-            times = times + self.groups.members @ (self.groups.of_row.T @ marked)
-        return times > 0
-
-
-@dataclass(frozen=True)
 class Indicator:
-    """1 if at least `threshold` of the set are treated, or the own share reaches `saturation`."""
+    """1 if a weighted count of the treated reaches `threshold`, or the own share `saturation`.
 
-    sets: UnitSets
+    `saturation_place` says where each unit's share stands in an assignment, if not in its own row.
+    """
+
+    weights: Weights
     threshold: Array
     saturation: float | None = None
+    saturation_place: Array | None = None
 
     def value(self, assignment: Assignment) -> Array:
-        """The indicator under an assignment."""
-        if self.saturation is not None:
-            assert assignment.saturation is not None
-            return reaches(assignment.saturation, self.saturation)
-        return (self.threshold <= self.sets.total(assignment.treated.astype(np.int32)).T).T
+        """The indicator of each unit under an assignment, or units by draws."""
+        if self.saturation is None:
+            return (self.threshold <= self.weights.total(assignment.treated).T).T
+        assert assignment.saturation is not None
+        reached = reaches(assignment.saturation, self.saturation)
+        return reached if self.saturation_place is None else reached[self.saturation_place]
 
 
 def reaches(share: Array, level: Array | float) -> Array:
@@ -84,51 +48,47 @@ def reaches(share: Array, level: Array | float) -> Array:
 
 @dataclass(frozen=True)
 class Specification:
-    """What one term compares (Z), where (R), and holding what fixed (T).
+    """What makes each arm, and what the comparison is conditional on.
 
     Attributes
     ----------
     contrast
-        Exposed if all are 1, unexposed if all are 0.
+        A unit is exposed if all of these are 1, and unexposed if all are 0.
     required
-        Indicators with the value that each must have for the unit to be compared.
-    held, pinned
-        T: the values of these indicators, and the treatment of each unit in these sets.
+        R: indicators, with the value that each must have for the unit to be compared.
+    given_exposures, given_treatments
+        T: the values of these indicators, and each treatment that these weights count.
     """
 
     contrast: tuple[Indicator, ...]
     required: tuple[tuple[Indicator, int], ...] = ()
-    held: tuple[Indicator, ...] = ()
-    pinned: tuple[UnitSets, ...] = ()
+    given_exposures: tuple[Indicator, ...] = ()
+    given_treatments: tuple[Weights, ...] = ()
+
+    @property
+    def conditions(self) -> tuple[Indicator, ...]:
+        """The indicators after the bar: the required ones, then the given ones."""
+        return (*(indicator for indicator, _ in self.required), *self.given_exposures)
 
     @property
     def indicators(self) -> tuple[Indicator, ...]:
-        """The contrast's, the required and the held, in this order."""
-        return (*self.contrast, *(indicator for indicator, _ in self.required), *self.held)
+        """The contrast's, and then the `conditions`."""
+        return (*self.contrast, *self.conditions)
 
     @property
     def conditional(self) -> bool:
         """Whether T varies, so that probabilities depend on the assignment that came up."""
-        return bool(self.held or self.pinned)
+        return bool(self.given_exposures or self.given_treatments)
 
     @property
-    def sets(self) -> tuple[UnitSets, ...]:
-        """Every set that T and Z depend on."""
-        return (*(indicator.sets for indicator in self.indicators), *self.pinned)
+    def has_bar(self) -> bool:
+        """Whether an unaffected unit's outcome may still change with the assignment."""
+        return bool(self.required) or self.conditional
 
-    def neighbourhood_sizes(self, rows: Array) -> Array:
-        """For each of the rows, how many units' treatments decide its T and Z."""
-        listed = sp.csr_array(sum(sets.listed[rows] for sets in self.sets))
-        grouped = [sets.groups for sets in self.sets if sets.groups is not None]
-        if not grouped:
-            return np.diff(listed.indptr)
-        cell = number_distinct(*(np.where(groups.counted, groups.label, -1) for groups in grouped))
-        whole = sp.csr_array(sum(g.of_row[rows] @ g.members[firsts(cell)].T for g in grouped))
-        sizes, row = (whole > 0) @ np.bincount(cell), rows_of(listed)
-        if listed.nnz:
-            covered = whole[row, cell[listed.indices]]
-            sizes += sum_by(row, (covered + listed.data > 0).astype(int) - (covered > 0), len(rows))
-        return sizes
+    @property
+    def weights(self) -> tuple[Weights, ...]:
+        """All that T and Z depend on: the indicators' weights, then the given treatments."""
+        return (*(indicator.weights for indicator in self.indicators), *self.given_treatments)
 
     def arm_of(self, values: list[Array]) -> Array:
         """Z, from the values of the indicators in order."""
@@ -144,3 +104,67 @@ class Specification:
         """Z under an assignment: 1, 0 or NOT_COMPARED."""
         deciding = self.indicators[: len(self.contrast) + len(self.required)]
         return self.arm_of([indicator.value(assignment) for indicator in deciding])
+
+    def meets(self, drawn: Assignment) -> Array:
+        """For each unit, whether R holds under a single column of draws."""
+        met = np.ones(len(self.contrast[0].threshold), dtype=bool)
+        for indicator, wanted in self.required:
+            met &= indicator.value(drawn)[:, 0] == wanted
+        return met
+
+    def agrees(self, drawn: Assignment, other: Assignment) -> Array:
+        """Units by draws: whether all that follows the bar is as under the one draw `other`."""
+        same = np.ones((len(self.contrast[0].threshold), drawn.treated.shape[1]), dtype=bool)
+        for weights in self.given_treatments:
+            same &= weights.total(drawn.treated != other.treated) == 0
+        for indicator in self.conditions:
+            same &= indicator.value(drawn) == indicator.value(other)
+        return same
+
+    def neighbourhood_sizes(self, rows: Array) -> Array:
+        """For each of the rows, how many units' treatments decide its T and Z."""
+        listed = sp.csr_array(sum(weights.listed[rows] for weights in self.weights))
+        grouped = [weights.groups for weights in self.weights if weights.groups is not None]
+        if not grouped:
+            return np.diff(listed.indptr)
+        cell = number_distinct(*(np.where(groups.counted, groups.label, -1) for groups in grouped))
+        whole = sp.csr_array(sum(g.looked_at[rows] @ g.members[firsts(cell)].T for g in grouped))
+        sizes, row = (whole > 0) @ np.bincount(cell), rows_of(listed)
+        if listed.nnz:
+            covered = whole[row, cell[listed.indices]]
+            sizes += sum_by(row, (covered + listed.data > 0).astype(int) - (covered > 0), len(rows))
+        return sizes
+
+    def reordered(self, order: Array) -> Specification:
+        """The same term, with the rows of the data in this order."""
+        return self._mapped(
+            lambda weights: weights.reordered(order),
+            lambda indicator: replace(indicator, threshold=indicator.threshold[order]),
+        )
+
+    def by_member(self, law: Law, rows: Array) -> Specification:
+        """For the units in `rows`, as a function of assignments by member."""
+        size, members = len(law.member), int(law.member.max()) + 1
+        kind = np.int16 if size < 2**15 else np.int32  # no count passes the number of rows
+        place = None if law.saturation_place is None else law.saturation_place[rows]
+
+        def at_rows(indicator: Indicator) -> Indicator:
+            threshold = np.minimum(indicator.threshold[rows], size + 1).astype(np.int32)
+            return replace(indicator, threshold=threshold, saturation_place=place)
+
+        return self._mapped(
+            lambda weights: weights.take(rows).summed(law.follows, members).astype(kind), at_rows
+        )
+
+    def _mapped(
+        self, of_weights: Callable[[Weights], Weights], of_rest: Callable[[Indicator], Indicator]
+    ) -> Specification:
+        def changed(indicator: Indicator) -> Indicator:
+            return replace(of_rest(indicator), weights=of_weights(indicator.weights))
+
+        return Specification(
+            tuple(map(changed, self.contrast)),
+            tuple((changed(indicator), wanted) for indicator, wanted in self.required),
+            tuple(map(changed, self.given_exposures)),
+            tuple(map(of_weights, self.given_treatments)),
+        )

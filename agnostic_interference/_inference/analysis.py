@@ -8,22 +8,23 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._arrays import Array
-from .._design.base import Assignment, Randomization
+from .._design.draws import Assignment
+from .._design.law import Law
 from .._errors import DataWarning, NotEstimableError, OptionError, warn
 from .._exposure.specification import Specification
 from .._moments.chooser import DrawnMoments, ExactMoments
 from .._moments.simulation.draws import FOLDS
+from .._moments.tables import Needs
 from .._numbers import rounded_down
 from .._options import Settings
 from .._progress import report
 from .._study.covariates import Covariates
 from .._study.outcomes import Outcome
+from .answers import Bound
 from .methods.check import Check, second_opinion
 from .methods.pooled import Pooled
 from .methods.protocol import Inference
-from .methods.registry import choose_method
 from .methods.search import Search
-from .optimiser.problem import Bound
 from .redraws import checked
 from .sample.arms import Arms
 from .sample.case import Case
@@ -54,7 +55,7 @@ class Analysis:
     ----------
     split
         The split that gave the bound at the fit's alpha.
-    waste, best_size
+    trimming_gain, trimmed_size
         As in `Population`.
     check
         The score method's second opinion, if this is another method.
@@ -67,8 +68,8 @@ class Analysis:
     search: Search
     split: int
     diagnostics: Diagnostics
-    waste: float = 1.0
-    best_size: int = 0
+    trimming_gain: float = 1.0
+    trimmed_size: int = 0
     check: Check | None = None
     balance: Balance | None = None
     narrowing: float | None = None
@@ -102,18 +103,18 @@ class Analysis:
 
 
 @dataclass(frozen=True)
-class Setting:
+class ObservedTerm:
     """What the analyses of one term share. `subset` marks the rows that the user chose."""
 
     specification: Specification
-    design: Randomization
+    law: Law
     assignment: Assignment
     subset: Array
     covariates: Covariates | None
 
     def arms(self, rows: Array, propensity: Array) -> Arms:
         """These units with the design's weights, or NotEstimableError if an arm is empty."""
-        arm, clusters = self.specification.arms(self.assignment)[rows], self.design.clusters
+        arm, clusters = self.specification.arms(self.assignment)[rows], self.law.clusters
         for which, name in enumerate(ARM_NAMES):
             if not (arm == which).any():
                 raise NotEstimableError(
@@ -130,27 +131,28 @@ class Setting:
 
 
 def analyse(
-    setting: Setting,
+    observed: ObservedTerm,
     population: Population,
     moments: ExactMoments | DrawnMoments,
     outcome: Outcome,
+    method: type[Inference],
     settings: Settings,
     *,
     brief: bool = False,
 ) -> Analysis:
     """Estimate and bound, or raise NotEstimableError. `brief` skips what only a summary shows."""
     outcome.check_direction(settings.direction)
-    plain = setting.arms(population.rows, moments.propensity)
-    arms, balance = setting.adjusted(plain)
-    case = Case(arms, split_outcome(outcome, arms, setting.subset), settings)
+    plain = observed.arms(population.rows, moments.propensity)
+    arms, balance = observed.adjusted(plain)
+    case = Case(arms, split_outcome(outcome, arms, observed.subset), settings)
     if settings.variance_floor:
-        case = replace(case, groups=_floor_groups(case, setting))
-    method = choose_method(settings.cov_type, case.splits.binary, setting.covariates is not None)
+        case = replace(case, groups=_floor_groups(case, observed))
+    uses_pairs = method.needs is not Needs.PROPENSITIES
     if isinstance(moments, DrawnMoments):
-        moments = replace(moments, every_pair=method.every_pair)
-    else:
-        moments = checked(moments, case, setting.specification, setting.design, setting.assignment)
-    if arms.basis is not None:
+        moments = replace(moments, every_pair=method.needs is Needs.EVERY_PAIR)
+    elif uses_pairs:
+        moments = checked(moments, case, observed.specification, observed.law, observed.assignment)
+    if uses_pairs and arms.basis is not None:
         arms = replace(arms, leverage=Pooled.of(case, moments.pooled).leverage())
         case = replace(case, arms=arms)
     search = Search(method.fit(case, moments))
@@ -159,12 +161,12 @@ def analyse(
     analysis = Analysis(
         search,
         split,
-        diagnose(case.sample(split), setting.specification, setting.design),
-        population.waste,
-        population.best,
+        diagnose(case.sample(split), observed.specification, observed.law),
+        population.trimming_gain,
+        population.trimmed_size,
         balance=balance,
     )
-    if not method.recommended and (bound.lower > 0 or not brief):
+    if uses_pairs and not method.recommended and (bound.lower > 0 or not brief):
         analysis = replace(analysis, check=second_opinion(case, moments, split, bound))
     if brief:
         return analysis
@@ -181,15 +183,15 @@ def analyse(
 
         def replicate(fold: int) -> Inference:
             rest = replace(moments, fold=fold)
-            weighted = setting.adjusted(replace(plain, propensity=rest.propensity))[0]
+            weighted = observed.adjusted(replace(plain, propensity=rest.propensity))[0]
             return refit(replace(weighted, leverage=arms.leverage), rest)
 
         analysis = replace(analysis, noise=_jackknife(analysis, replicate, moments.draws))
-    return replace(analysis, approximation=moments.approximation)
+    return replace(analysis, approximation=moments.approximation if uses_pairs else None)
 
 
-def _floor_groups(case: Case, setting: Setting) -> int:
-    groups = diagnose(case.sample(0), setting.specification, setting.design).groups
+def _floor_groups(case: Case, observed: ObservedTerm) -> int:
+    groups = diagnose(case.sample(0), observed.specification, observed.law).independent_blocks
     if groups is None or groups < 2:
         raise NoFloorError(
             "variance_floor needs the number of independent groups, which for the analysed units "

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from .._numbers import level, rounded_down
 from .analysis import Analysis
 from .methods.thin import SMALL_ARM
-from .sample.population import WASTEFUL
+from .sample.population import WORTH_TRIMMING
 
 _SCORE = "cov_type='score', which is ours and holds up better in simulation"
 _EXACT = "model.randomization_test() tests exactly whether anyone is affected"
@@ -66,11 +66,11 @@ def _small_sample(analysis: Analysis, alpha: float, claims: bool) -> Iterator[Ca
 
 
 def _uneven_propensities(analysis: Analysis, claims: bool) -> Iterator[Caution]:
-    if analysis.waste <= WASTEFUL:
+    if analysis.trimming_gain <= WORTH_TRIMMING:
         return
     evidence = (
         f"The smallest is {analysis.diagnostics.least_propensity:.2g}, and min_propensity='auto' "
-        f"keeps {analysis.best_size:,} of the {analysis.size:,} units."
+        f"keeps {analysis.trimmed_size:,} of the {analysis.size:,} units."
     )
     remedies = (
         "use min_propensity='auto', which costs no confidence, since it rests on the design alone",

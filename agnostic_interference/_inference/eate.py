@@ -29,7 +29,7 @@ _MATERIAL = 1.1
 _CLEARLY = 1.25
 """Links that already join the clusters give way only to a standard error this much larger."""
 
-Caution = tuple[str, type[InterferenceWarning]]
+Doubt = tuple[str, type[InterferenceWarning]]
 
 
 class NoVarianceError(OptionError):
@@ -54,7 +54,7 @@ def effect_row(
     *,
     by_neighbours: bool = False,
     leverage: bool = False,
-) -> tuple[dict[str, Any], list[Caution]]:
+) -> tuple[dict[str, Any], list[Doubt]]:
     """The effect, its standard error and its two-sided interval; and what to warn of.
 
     `by_neighbours` says that the term rests on the treatments of other units than the own.
@@ -97,7 +97,7 @@ def effect_row(
 
 def _kernels(
     sample: Arms, links: Links | None, pairing: Pairing, by_neighbours: bool
-) -> tuple[list[Kernel], list[Caution]]:
+) -> tuple[list[Kernel], list[Doubt]]:
     """The kernels of whose variances the largest is reported."""
     rows, cluster, bandwidth, groups = (
         sample.rows,
@@ -131,7 +131,7 @@ def _kernels(
 
 def _with_clusters(
     rows: Array, links: Links | None, cluster: Array, by_neighbours: bool
-) -> tuple[list[Kernel], list[Caution]]:
+) -> tuple[list[Kernel], list[Doubt]]:
     """The default under a design with clusters.
 
     Scores sum to 0, so a kernel that pairs most units gives too small a variance. That is why the

@@ -20,8 +20,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._arrays import Array, positions
-from .._design.base import Assignment, Randomization
-from .._design.repeatable import chunks
+from .._design.draws import Assignment, seeded_draws
+from .._design.law import Law
 from .._errors import DataWarning, warn
 from .._exposure.specification import Specification
 from .._moments.background import Background
@@ -57,7 +57,7 @@ def checked(
     moments: ExactMoments,
     case: Case,
     specification: Specification,
-    design: Randomization,
+    law: Law,
     assignment: Assignment,
 ) -> ExactMoments:
     """The moments to use for this case.
@@ -72,7 +72,7 @@ def checked(
     v, chance = _residuals(case), case.arms.propensity * table.ratio[table.own, None]
     v *= np.minimum(chance.min(axis=1, keepdims=True) / RARE, 1)
     claimed = (v * PairMatrix.over_ratio(table).times(_CONTRAST, _CONTRAST, v)).sum(axis=0)
-    redraws = _Redraws(specification, design, assignment, case.arms.rows, chance)
+    redraws = _Redraws(specification, law, assignment, case.arms.rows, chance)
     doubted, found, error = _compare(claimed, redraws.looks(v, moments.redrawn))
     if not doubted.any():
         return moments
@@ -106,19 +106,19 @@ class _Redraws:
     def __init__(
         self,
         specification: Specification,
-        design: Randomization,
+        law: Law,
         assignment: Assignment,
         rows: Array,
         chance: Array,
     ) -> None:
-        self._draws = Draws(specification, design, Simulated(LOOKS[-1]), rows)
-        self._sampler, self._chance = partial(design.sample), chance
+        self._draws = Draws(specification, law, Simulated(LOOKS[-1]), rows)
+        self._sampler, self._chance = law.sampler(), chance
         observed = Assignment(assignment.treated[:, None])
         self._condition = self._draws.seen_through(observed).condition
 
     def _hits(self, start: int, stop: int) -> Iterator[Array]:
         """``[arm, unit, draw]``: whether the unit is in that arm and has its observed T."""
-        for drawn in chunks(self._sampler, self._draws.size, _SEED, start, stop):
+        for drawn in seeded_draws(self._sampler, self._draws.size, _SEED, start, stop):
             chunk = self._draws.seen_through(drawn)
             hit = chunk.arm == np.arange(MARGIN, dtype=np.int8)[:, None, None]
             yield hit if chunk.condition is None else hit & (chunk.condition == self._condition)

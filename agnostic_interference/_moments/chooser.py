@@ -10,7 +10,8 @@ from typing import TypeVar
 import numpy as np
 
 from .._arrays import Array
-from .._design.base import Assignment, Randomization
+from .._design.draws import Assignment
+from .._design.law import Law
 from .._errors import TooLargeError
 from .._exposure.specification import Specification
 from .._options import Settings
@@ -42,9 +43,9 @@ class Probabilities:
         report("propensities")
         self._experiment, self._specification = experiment, specification
         self._assignment, self._settings, self._literal = assignment, settings, literal
-        self.rows, pools = np.flatnonzero(candidates), experiment.randomization.pools
+        self.rows, pools = np.flatnonzero(candidates), experiment.law.closed_form
         self._draws: SimulatedProbabilities | None = None
-        self._last: tuple[bytes, ExactMoments | DrawnMoments] | None = None
+        self._made: dict[bytes, ExactMoments | DrawnMoments] = {}
         if pools is None or (settings.simulated and pools.permutation is not None):
             self._draws = self._simulate(self.rows)
             self.propensities = self._draws.estimated_positivity()
@@ -55,7 +56,7 @@ class Probabilities:
     def _simulate(self, rows: Array) -> SimulatedProbabilities:
         experiment, simulated = self._experiment, self._settings.simulated
         assert simulated is not None
-        design, names = experiment.randomization, experiment.table.ids.labels[rows]
+        design, names = experiment.law, experiment.table.ids.labels[rows]
         return SimulatedProbabilities(
             self._specification,
             design,
@@ -72,9 +73,13 @@ class Probabilities:
             wider, places = self.moments(among), np.searchsorted(among, rows)
             assert isinstance(wider, ExactMoments)
             return wider.take(places)
-        if self._last is None or self._last[0] != rows.tobytes():
-            self._last = rows.tobytes(), self._moments(rows)
-        return self._last[1]
+        if (key := rows.tobytes()) not in self._made:
+            self._made[key] = self._moments(rows)
+        return self._made[key]
+
+    def forget(self) -> None:
+        """Let go of the moments made so far, which may be large."""
+        self._made.clear()
 
     def _moments(self, rows: Array) -> ExactMoments | DrawnMoments:
         units = np.searchsorted(self.rows, rows)
@@ -199,12 +204,12 @@ class DrawnMoments:
         return None if made is None else made.approximation
 
 
-def or_simulated(work: Callable[[Settings], _T], settings: Settings, design: Randomization) -> _T:
+def or_simulated(work: Callable[[Settings], _T], settings: Settings, law: Law) -> _T:
     """Do the work; from draws, if permuted saturations prove too varied for exact probabilities."""
     try:
         return work(settings)
     except TooLargeError:
-        permuted = design.pools is not None and design.pools.permutation is not None
+        permuted = law.closed_form is not None and law.closed_form.permutation is not None
         if not permuted or settings.exact or settings.simulated:
             raise
     return work(settings.simulating())

@@ -11,7 +11,7 @@ from contextlib import suppress
 from functools import cached_property
 
 from .._arrays import Array
-from .._design.base import Assignment
+from .._design.draws import Assignment
 from .._design.pools import Pools
 from .._errors import TooLargeError
 from .._exposure.specification import Specification
@@ -40,7 +40,7 @@ class ExactProbabilities:
         self._inputs = specification, pools, assignment, rows
         self._rule = rule = Rule.of(specification) if has_steady_pools(pools) else None
         # The general engine keeps whole groups whole, so it is the quicker one for them.
-        listed = rule is not None and rule.exposure.sets.groups is None and len(rows) > 0
+        listed = rule is not None and rule.exposure.weights.groups is None and len(rows) > 0
         coins = listed and pools.independent and self._counts.common_rate is not None
         self._binomial = coins and self._counts.unweighted
 

@@ -5,7 +5,9 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
+from enum import Enum
 from functools import cached_property, reduce
+from typing import Protocol
 
 import numpy as np
 import scipy.sparse as sp
@@ -18,6 +20,30 @@ MARGIN = 2
 """In a table, the index of the margin: "in either arm or not compared"."""
 _WIDE = 4
 """With more columns of weights than this, it pays to find the entries that add nothing."""
+
+
+class Needs(Enum):
+    """The probabilities that an inference method asks for."""
+
+    PROPENSITIES = "Each unit's probability of each arm, and no pair table."
+    PAIRS = "A pair table too."
+    EVERY_PAIR = "The same; from draws, with a table of its own for every pair if that fits."
+    LITERAL = "The same; from draws, the paper's moments as it writes them."
+
+
+class PairMoments(Protocol):
+    """The joint probabilities of the analysed units. Each is worked out when first asked for."""
+
+    @property
+    def table(self) -> PairTable:
+        """Their pair table."""
+
+    @property
+    def pooled(self) -> PairTable:
+        """The same, for dividing by the sum of a table's cells. Only from draws does it differ."""
+
+    def literal(self, units: Array) -> Array | None:
+        """The paper's Q for these units from draws of the design; None if there are no draws."""
 
 
 @dataclass(frozen=True)

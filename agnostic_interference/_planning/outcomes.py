@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from .._arrays import Array
-from .._design.base import Assignment
+from .._design.draws import Assignment
 from .._errors import OptionError
 from .._exposure.specification import Specification
 from .._inference.sample.splits import is_binary

@@ -16,10 +16,8 @@ from .._inference.methods.registry import check_method
 from .._inference.optimiser.solvers import check_name
 from .._limits import current_limits
 from .._options import Simulated, Solver, read_settings
+from .._pipeline import read_study
 from .._progress import progress_bar
-from .._study.covariates import read_covariates
-from .._study.experiment import read_experiment
-from .._study.groups import read_groups
 from .outcomes import Outcomes, Scenarios
 from .replication import Plan, replicate
 from .result import PowerResult
@@ -112,7 +110,7 @@ def power(
     if outcomes is not None and not callable(outcomes):
         raise OptionError("outcomes must be a function: outcomes(treated, rng).")
     grid = tuple(product(_shares("affected", affected), _shares("base_rate", base_rate)))
-    experiment = read_experiment(
+    study = read_study(
         formula,
         data,
         design,
@@ -123,21 +121,21 @@ def power(
         ids=ids,
         subset=subset,
         min_propensity=min_propensity,
+        by=by,
+        covariates=covariates,
         planning=True,
     )
-    adjusting = read_covariates(experiment, covariates, ())
+    experiment = study.experiment
     for name in (methods := _listed("cov_type", cov_type)):
-        check_method(name, adjusting is not None)
-    has_exact = experiment.randomization.pools is not None
+        check_method(name, study.covariates is not None)
+    has_exact = experiment.law.is_exact
     settings = read_settings(alpha, "auto", direction, False, moments, solver, has_exact)
     check_name((chosen := settings.solver).name)
     plan = Plan(
-        experiment,
+        study,
         settings,
         tuple(methods),
         Scenarios(experiment, grid, outcomes, cuts, direction != "negative"),
-        read_groups(experiment, by, ()),
-        adjusting,
         eate_bandwidth,
         int(seed),
         current_limits(),
@@ -151,7 +149,7 @@ def power(
             rows += result
             bar.done += len(part)
     replications = pd.DataFrame(rows).round(10)  # the last bits vary with BLAS threads
-    rows_wanted = len(experiment.comparisons) * len(experiment.formula.outcomes) * len(plan.groups)
+    rows_wanted = len(experiment.comparisons) * len(experiment.formula.outcomes) * len(study.groups)
     if (lacking := rows_wanted - replications["term"].nunique()) > 0:
         warn(
             f"{lacking:,} of the {rows_wanted:,} rows are left out: no unit of their group of "

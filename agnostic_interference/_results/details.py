@@ -10,9 +10,8 @@ import pandas as pd
 from .._errors import OptionError
 from .._inference.analysis import Analysis
 from .._inference.cautions import cautions
-from .._inference.methods.search import paid_for
 from .._progress import progress_bar
-from .fit import Term, warn_if_open
+from .fit import FittedRow, warn_if_open
 from .row_tables import RowTables, by_arm
 
 
@@ -51,7 +50,7 @@ class Details(RowTables):
         [False]
         """
 
-        def row(term: Term, analysis: Analysis) -> dict[str, Any]:
+        def row(term: FittedRow, analysis: Analysis) -> dict[str, Any]:
             d, levels = analysis.diagnostics, self._fit.levels(self._fit.settings.alpha)
             return {
                 "n": analysis.size,
@@ -60,7 +59,7 @@ class Details(RowTables):
                 **by_arm("rarer_outcome", d.rarer),
                 "min_propensity": d.least_propensity,
                 "max_weight": d.largest_weight,
-                "independent_groups": np.nan if d.shown_groups is None else d.shown_groups,
+                "independent_groups": np.nan if d.n_randomized is None else d.n_randomized,
                 "max_neighborhood": d.largest_neighbourhood,
                 "small_sample": bool(cautions(analysis, levels)),
             }
@@ -144,7 +143,7 @@ class Details(RowTables):
         return pd.DataFrame(rows).set_index(["term", "covariate"])
 
 
-def _split_row(term: Term, analysis: Analysis, split: int, alpha: float) -> dict[str, Any]:
+def _split_row(term: FittedRow, analysis: Analysis, split: int, alpha: float) -> dict[str, Any]:
     case, search = analysis.case, analysis.search
     splits, bound = case.splits, search.split_bound(split, alpha)
     warn_if_open(f"{term.label}, {splits.describe(split)}", bound)
@@ -159,5 +158,7 @@ def _split_row(term: Term, analysis: Analysis, split: int, alpha: float) -> dict
         "estimate": analysis.inference.estimate(split) / analysis.size,
         "difference": exposed - unexposed,
         "lower": bound.lower / analysis.size,
-        "pvalue": paid_for(search.split_test(split, 0.0), splits.price, case.settings.tails).pvalue,
+        "pvalue": search.split_test(split, 0.0)
+        .bonferroni(splits.multiplicity, case.settings.tails)
+        .pvalue,
     }

@@ -5,11 +5,11 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
-from .._errors import SolverWarning, warn
+from .._errors import DataWarning, SmallSampleWarning, SolverWarning, warn
 from .._exposure.estimand import Estimand
 from .._inference.analysis import Analysis
+from .._inference.answers import Bound, Test
 from .._inference.cautions import cautions, in_words, listed, not_borne_out
-from .._inference.optimiser.problem import Bound, Test
 from .._inputs.networks.links import Links
 from .._options import Settings
 
@@ -19,7 +19,7 @@ ROUGH_PVALUE = "the search for the p-value stopped early, so it is valid but may
 
 
 @dataclass(frozen=True)
-class Term:
+class FittedRow:
     """One row of the result: its `analysis`, or the reason for `failure`.
 
     `contrast` is the formula's term, and `group` the label of the row's subgroup, if any. Bounds at
@@ -72,13 +72,13 @@ class Fit:
     n_rows: int
     n_subset: int
     settings: Settings
-    terms: tuple[Term, ...]
+    terms: tuple[FittedRow, ...]
     notes: tuple[str, ...]
     by: str | None = None
     covariates: tuple[str, ...] = ()
 
     @property
-    def analysed(self) -> list[tuple[Term, Analysis]]:
+    def analysed(self) -> list[tuple[FittedRow, Analysis]]:
         """The rows that could be estimated."""
         return [(term, term.analysis) for term in self.terms if term.analysis]
 
@@ -112,13 +112,20 @@ class Fit:
         given = [note.removeprefix(WARNING) for note in self.notes if note.startswith(WARNING)]
         return given + self.cautions(self.settings.alpha)
 
-    def failures(self) -> list[str]:
-        """A message for each reason why some rows could not be estimated."""
-        rows: dict[str, list[str]] = {}
+    def warn(self) -> None:
+        """Warn of rows that failed, of searches that stopped early, and of doubtful bounds."""
+        cautions = self.cautions(self.settings.alpha)  # first, since it may search for more bounds
+        failed: dict[str, list[str]] = {}
         for term in self.terms:
             if term.failure is not None:
-                rows.setdefault(term.failure, []).append(term.label)
-        return [f"{listed(labels)} cannot be estimated. {why}" for why, labels in rows.items()]
+                failed.setdefault(term.failure, []).append(term.label)
+        for reason, labels in failed.items():
+            warn(f"{listed(labels)} cannot be estimated. {reason}", DataWarning)
+        for term, analysis in self.analysed:
+            for bound in analysis.search.bounds.values():
+                warn_if_open(term.label, bound)
+        for text in cautions:
+            warn(text, SmallSampleWarning)
 
     def levels(self, alpha: float) -> list[float]:
         """The alphas of a summary's bounds: each row's own and, for several, Bonferroni's."""

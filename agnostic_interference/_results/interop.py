@@ -24,7 +24,7 @@ class ModelNames:
     exog_names: list[str]
 
 
-class Counts(pd.Series):
+class SampleSizes(pd.Series):
     """N by term. Where all terms agree, it also passes for the number, as ``int(x.nobs)`` needs."""
 
     def __int__(self) -> int:

@@ -9,7 +9,7 @@ from .._errors import some
 from .._inference.analysis import Analysis
 from .._inference.methods.thin import SMALL_ARM
 from .._numbers import level, rounded_down
-from .fit import ROUGH_PVALUE, WARNING, Fit, Term, open_gap
+from .fit import ROUGH_PVALUE, WARNING, Fit, FittedRow, open_gap
 
 NOT_AN_EFFECT = (
     "Estimate and bound are shares of the N units, and both are lower limits on how many are "
@@ -24,7 +24,7 @@ def notes(fit: Fit, alpha: float) -> list[str]:
     texts.append(f"{NOT_AN_EFFECT} {NOT_TWO_SE}")
     for _, analysis in fit.analysed:
         texts += _on_the_method(analysis)
-    if any(a.case.splits.price > 1 and not t.bound(alpha).lower for t, a in fit.analysed):
+    if any(a.case.splits.multiplicity > 1 and not t.bound(alpha).lower for t, a in fit.analysed):
         texts.append(
             "For whether any unit at all is affected, model.randomization_test() is exact, and "
             "pays less for the search over splits."
@@ -42,7 +42,7 @@ def notes(fit: Fit, alpha: float) -> list[str]:
             texts.append(f"Excluded{name}: {'; '.join(f'{n:,} ({why})' for why, n in tally)}.")
         if term.analysis is not None:
             texts += _on_the_row(term, term.analysis, alpha)
-    groups = min(analysis.diagnostics.shown_groups or 0 for _, analysis in fit.analysed)
+    groups = min(analysis.diagnostics.n_randomized or 0 for _, analysis in fit.analysed)
     if groups < SMALL_ARM:
         texts.append(
             "The paper's theorems assume many independently randomized groups; this design has "
@@ -74,7 +74,7 @@ def _on_the_method(analysis: Analysis) -> Iterator[str]:
         )
 
 
-def _on_the_row(term: Term, analysis: Analysis, alpha: float) -> Iterator[str]:
+def _on_the_row(term: FittedRow, analysis: Analysis, alpha: float) -> Iterator[str]:
     fitted = level(analysis.case.settings.alpha)
     if not (bound := term.bound(alpha)).closed:
         yield open_gap(term.label, bound)

@@ -28,9 +28,9 @@ from .._progress import progress_bar
 from . import storage as state
 from .details import Details
 from .document import Summary
-from .fit import Fit, Term
+from .fit import Fit, FittedRow
 from .groupings import Groupings, kernel_groups
-from .interop import Counts, TableProtocols, prefer_maketables_protocol
+from .interop import SampleSizes, TableProtocols, prefer_maketables_protocol
 from .plot_methods import PlotMethods
 from .row_tables import by_arm
 from .summary import moments, summarise
@@ -113,7 +113,7 @@ class InterferenceResult(Details, TableProtocols, PlotMethods):
     @property
     def nobs(self) -> pd.Series:
         """The number of units analysed, N."""
-        return Counts(self._column(lambda _, a: a.size).fillna(0).astype(int))
+        return SampleSizes(self._column(lambda _, a: a.size).fillna(0).astype(int))
 
     @explained
     def confint(
@@ -160,7 +160,7 @@ class InterferenceResult(Details, TableProtocols, PlotMethods):
 
     def _intervals(self, each: float, scale: str = "share") -> pd.DataFrame:
 
-        def row(term: Term, analysis: Analysis) -> dict[str, Any]:
+        def row(term: FittedRow, analysis: Analysis) -> dict[str, Any]:
             size = analysis.size
             unit = size if scale == "share" else 1
             return {"lower": term.bound(each).lower / unit, "upper": size / unit}
@@ -195,7 +195,7 @@ class InterferenceResult(Details, TableProtocols, PlotMethods):
 
         is_split = self._fit.is_split
 
-        def row(_: Term, analysis: Analysis) -> dict[str, Any]:
+        def row(_: FittedRow, analysis: Analysis) -> dict[str, Any]:
             case, split = analysis.case, analysis.split
             unexposed, exposed = case.sample(split).means(case.positive[split], weighting)
             means = {"exposed": exposed, "unexposed": unexposed, "difference": exposed - unexposed}
@@ -226,7 +226,7 @@ class InterferenceResult(Details, TableProtocols, PlotMethods):
         ['estimate', 'se', 'z', 'pvalue', 'lower', 'n', 'gap', 'status']
         """
 
-        def row(term: Term, analysis: Analysis) -> dict[str, Any]:
+        def row(term: FittedRow, analysis: Analysis) -> dict[str, Any]:
             bound, size, test = analysis.bound, analysis.size, term.test()
             noise = analysis.noise
             return {
@@ -277,7 +277,7 @@ class InterferenceResult(Details, TableProtocols, PlotMethods):
         """
         check_share("at_most", at_most)
 
-        def row(term: Term, _: Analysis) -> dict[str, Any]:
+        def row(term: FittedRow, _: Analysis) -> dict[str, Any]:
             test = term.test(float(at_most))
             return {"at_most": at_most, "z": test.z, "pvalue": test.pvalue}
 
@@ -352,7 +352,7 @@ class InterferenceResult(Details, TableProtocols, PlotMethods):
 
         pairing, failed = Pairing(bandwidth, groups, friends), dict[str, Exception]()
 
-        def row(term: Term, analysis: Analysis) -> dict[str, Any]:
+        def row(term: FittedRow, analysis: Analysis) -> dict[str, Any]:
             arms, values = analysis.case.arms, _own_scale(term, analysis)
             try:
                 found, cautions = effect_row(
@@ -406,7 +406,7 @@ class InterferenceResult(Details, TableProtocols, PlotMethods):
         return summary
 
 
-def _own_scale(term: Term, analysis: Analysis) -> Array:
+def _own_scale(term: FittedRow, analysis: Analysis) -> Array:
     splits = analysis.case.splits
     if len(splits) > 1 and splits.levels is not None:
         warn(

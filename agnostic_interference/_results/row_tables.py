@@ -9,7 +9,7 @@ import pandas as pd
 
 from .._inference.analysis import Analysis
 from .._progress import progress_bar
-from .fit import Fit, Term
+from .fit import Fit, FittedRow
 
 
 class RowTables:
@@ -19,7 +19,7 @@ class RowTables:
     _progress: bool | str
 
     def _table(
-        self, row: Callable[[Term, Analysis], dict[str, Any]], slow: bool = False
+        self, row: Callable[[FittedRow, Analysis], dict[str, Any]], slow: bool = False
     ) -> pd.DataFrame:
         terms, rows = self._fit.terms, []
         with progress_bar(slow and self._progress, len(terms), "term") as progress:
@@ -28,7 +28,7 @@ class RowTables:
                 progress.done += 1
         return pd.DataFrame(rows, index=pd.Index([term.label for term in terms], name="term"))
 
-    def _column(self, value: Callable[[Term, Analysis], Any], slow: bool = False) -> pd.Series:
+    def _column(self, value: Callable[[FittedRow, Analysis], Any], slow: bool = False) -> pd.Series:
         return self._table(lambda *term: {"": value(*term)}, slow)[""].rename(None)
 
     def _alpha(self, alpha: float | None) -> float:

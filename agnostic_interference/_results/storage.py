@@ -16,11 +16,11 @@ import numpy as np
 from .._errors import InterferenceError
 from .._exposure.estimand import Estimand
 from .._inference.analysis import Analysis, SimulationNoise
+from .._inference.answers import Bound, Test
 from .._inference.methods.check import Check
 from .._inference.methods.registry import METHODS
 from .._inference.methods.score import Score
 from .._inference.methods.search import Search
-from .._inference.optimiser.problem import Bound, Test
 from .._inference.sample.arms import Arms
 from .._inference.sample.case import Case
 from .._inference.sample.diagnostics import Diagnostics
@@ -29,7 +29,7 @@ from .._inference.sample.splits import Splits
 from .._inputs.networks.links import Links
 from .._options import Settings, Simulated, Solver
 from . import version_1, version_2
-from .fit import Fit, Term
+from .fit import Fit, FittedRow
 from .groupings import Groupings
 from .plain import from_plain, to_plain
 
@@ -51,14 +51,15 @@ _KEYS: dict[type, tuple[str, str]] = {
     Settings: ("", "alpha cov_type direction variance_floor exact"),
     Simulated: ("simulated_", "draws seed"),
     Solver: ("solver_", "name time_limit tol presolve"),
-    Term: ("", "label outcome contrast group failure excluded_ids excluded_reasons"),
+    FittedRow: ("", "label outcome contrast group failure excluded_ids excluded_reasons"),
     Links: ("links_", "adjacency cliques weighted dropped bridges"),
-    Analysis: ("", "split waste best_size narrowing approximation"),
+    Analysis: ("", "split waste:trimming_gain best_size:trimmed_size narrowing approximation"),
     Arms: ("unit_", "rows arm propensity cluster basis raked leverage"),
-    Splits: ("outcome_", "name values levels cuts sides price binary"),
+    Splits: ("outcome_", "name values levels cuts sides price:multiplicity binary"),
     Diagnostics: (
         "diagnostic_",
-        "size effective rarer sources alike least_propensity largest_weight groups "
+        "size effective rarer sources alike least_propensity largest_weight "
+        "groups:independent_blocks "
         "largest_neighbourhood randomized",
     ),
     Check: ("score_", "pvalue higher"),
@@ -67,19 +68,28 @@ _KEYS: dict[type, tuple[str, str]] = {
     Bound: ("bound_", "alpha lower gap error half_width removed status closed seconds"),
     Test: ("", "pvalue z closed"),
 }
-"""The prefix and the keys under which each value's attributes stand. None leaves them out."""
+"""The prefix and the keys under which each value's attributes stand. None leaves them out.
+
+A key is the attribute's name, unless that follows it after a colon.
+"""
+
+
+def _names(kind: type) -> dict[str, str]:
+    """By stored key, the attribute's name."""
+    start, keys = _KEYS[kind]
+    return {start + key.split(":")[0]: key.split(":")[-1] for key in keys.split()}
 
 
 def _write(*values: Any) -> dict[str, Any]:
-    present = ((value, *_KEYS[type(value)]) for value in values if value is not None)
-    return {start + key: getattr(v, key) for v, start, keys in present for key in keys.split()}
+    present = (value for value in values if value is not None)
+    return {key: getattr(v, name) for v in present for key, name in _names(type(v)).items()}
 
 
 def _read(kind: type, record: dict[str, Any], **more: Any) -> Any:
-    start, keys = _KEYS[kind]
-    if start + keys.split()[0] not in record:
+    names = _names(kind)
+    if next(iter(names)) not in record:
         return None
-    return kind(**{key: record[start + key] for key in keys.split()}, **more)
+    return kind(**{name: record[key] for key, name in names.items()}, **more)
 
 
 def store(fit: Fit, groupings: Groupings) -> dict[str, Any]:
@@ -127,7 +137,7 @@ def restore(state: dict[str, Any]) -> tuple[Fit, Groupings]:
     fit, columns = state["fit"], state["columns"]
     settings = _read(Settings, fit, simulated=_read(Simulated, fit), solver=_read(Solver, fit))
     terms = tuple(
-        _read(Term, row, analysis=_read_analysis(row, settings), links=_read(Links, row))
+        _read(FittedRow, row, analysis=_read_analysis(row, settings), links=_read(Links, row))
         for row in state["rows"]
     )
     return (

@@ -10,7 +10,7 @@ from .._inference.analysis import Analysis
 from .._numbers import level, rounded_down
 from .._study.rows import label
 from .document import Grid, Summary
-from .fit import Fit, Term
+from .fit import Fit, FittedRow
 from .notes import notes
 
 
@@ -91,7 +91,7 @@ def _arms(fit: Fit, alpha: float) -> Grid:
     return Grid([*start, "exposed", "unexposed", "excluded", "gap"], rows)
 
 
-def _predicate(fit: Fit, term: Term, analysis: Analysis) -> str:
+def _predicate(fit: Fit, term: FittedRow, analysis: Analysis) -> str:
     """What follows "units" in a sentence."""
     predicate = fit.estimand.predicate
     if analysis.case.splits.binary:
@@ -113,7 +113,7 @@ def _sentence(lower: float, n: int, predicate: str, alpha: float) -> str:
     )
 
 
-def _finding(fit: Fit, term: Term, alpha: float) -> str:
+def _finding(fit: Fit, term: FittedRow, alpha: float) -> str:
     if (analysis := term.analysis) is None:
         return f"Cannot be estimated. {term.failure}"
     splits, (split, bound) = analysis.case.splits, term.best(alpha)
@@ -122,8 +122,8 @@ def _finding(fit: Fit, term: Term, alpha: float) -> str:
         return sentence
     opening = "The bound comes from" if bound.lower > 0 else "The largest contrast is at"
     search = f", the best of {len(splits)} tried" if len(splits) > 1 else ""
-    if splits.price > len(splits):
-        search += f" (paid for as {splits.price}, since the data chose the cuts)"
+    if splits.multiplicity > len(splits):
+        search += f" (paid for as {splits.multiplicity}, since the data chose the cuts)"
     return f"{sentence} {opening} the split {splits.describe(split)}{search}."
 
 

@@ -13,8 +13,10 @@ from .._arrays import Array
 from .._checks.alike import unlike_the_design
 from .._checks.guards import Observed, check_clusters, check_populations
 from .._checks.untreatable import untreatable_in_shares
-from .._design.arms import Arms, Treatment, as_labels
-from .._design.base import Assignment, Design, Randomization, check_design
+from .._design.arms import ComparedArms, Treatment, as_labels
+from .._design.base import Design, check_design
+from .._design.draws import Assignment
+from .._design.law import Law
 from .._errors import DataWarning, DesignError, OptionError, is_number, show, warn
 from .._exposure.builder import Builder
 from .._exposure.estimand import Estimand, describe
@@ -53,7 +55,7 @@ class Experiment:
     subset: Array
     comparisons: tuple[Comparison, ...]
     estimand: Estimand
-    randomization: Randomization
+    law: Law
     assignment: Assignment | None
     randomized: frozenset[Any]
     min_propensity: float | str
@@ -93,28 +95,30 @@ def read_experiment(
     own_level = _planned_level(treated, control) if x is None else x.arms.level
     builder = Builder(table, lookup, design, x, own_level, chosen, randomized)
     specifications = builder.specifications(formula)
-    needed = np.any([s.reached_from(chosen) for spec in specifications for s in spec.sets], axis=0)
-    randomization = design._bind(table, x, needed)
+    needed = np.any(
+        [s.reached_from(chosen) for spec in specifications for s in spec.weights], axis=0
+    )
+    law = design._bind(table, x, needed)
     if x is not None:
-        check_not_one_arm(chosen, x.values, randomization)
+        check_not_one_arm(chosen, x.values, law)
     for part in formula.parts():
-        if isinstance(part, Saturation) and not randomization.two_stage:
+        if isinstance(part, Saturation) and not law.assigns_saturations:
             raise part.span.error("saturation(...) needs a TwoStage design, which assigns shares.")
     comparisons = []
     for term, specification in zip(formula.terms, specifications):
         exposures = [factor for factor in term.factors if isinstance(factor, Exposure)]
         links = builder.links(exposures[0].units) if exposures else lookup.only
         comparisons.append(Comparison(term.span.text, specification, links))
-    observed = None if x is None or planning else Observed(table, x, randomization)
+    observed = None if x is None or planning else Observed(table, x, law)
     experiment = Experiment(
         formula,
         column,
         table,
         chosen,
         tuple(comparisons),
-        describe(formula, specifications[0], _untreatable(randomization, chosen)),
-        randomization,
-        None if x is None else Assignment(np.maximum(x.values, 0), randomization.saturation),
+        describe(formula, specifications[0], not law.can_be_treated[chosen].any()),
+        law,
+        None if x is None else law.observed(np.maximum(x.values, 0)),
         frozenset(randomized),
         min_propensity,
         (*(x.notes() if x else ()), *lookup.notes()),
@@ -129,14 +133,6 @@ def read_experiment(
     if message := untreatable_in_shares(observed, design, builder.shares, chosen):
         warn(message, DataWarning)
     return experiment
-
-
-def _untreatable(design: Randomization, rows: Array) -> bool:
-    """Whether none of these rows could have been treated."""
-    if (pools := design.pools) is None:
-        return False
-    members = pools.follows[rows]
-    return not pools.pool_rate[pools.pool[members[members >= 0]]].any()
 
 
 def _read_min_propensity(value: Any) -> float | str:
@@ -182,9 +178,9 @@ def _treatment_column(
 def _planned_level(treated: Any, control: Any) -> Callable[[list[Any]], int | None]:
     """What labels after the bar mean in planning, with no column to learn that from."""
     if treated is None and control is None:
-        return Arms((1,), (0,)).level
+        return ComparedArms((1,), (0,)).level
     ones, zeros = (() if side is None else tuple(as_labels(side)) for side in (treated, control))
-    arms = Arms(ones, zeros)
+    arms = ComparedArms(ones, zeros)
     if ones and zeros:
         return arms.level
     unnamed = 0 if ones else 1

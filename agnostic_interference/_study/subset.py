@@ -8,7 +8,7 @@ import numpy as np
 
 from .._arrays import Array
 from .._design.arms import Treatment
-from .._design.base import Randomization
+from .._design.law import Law
 from .._errors import DataError
 from .._inputs.data.selection import read_selection
 from .._inputs.data.table import Table
@@ -38,17 +38,13 @@ def read_subset(subset: Any, table: Table, randomized: set[Any], x: Treatment | 
     return chosen
 
 
-def check_not_one_arm(chosen: Array, treated: Array, design: Randomization) -> None:
+def check_not_one_arm(chosen: Array, treated: Array, law: Law) -> None:
     """Refuse a subset that holds one arm only, where chance would all but never do that."""
-    if (pools := design.pools) is None or chosen.all():
+    if chosen.all():
         return
-    chosen = chosen & (pools.follows >= 0)
+    chosen = chosen & (law.follows >= 0)
     arms = np.unique(treated[chosen])
-    if len(arms) != 1 or arms[0] < 0:
-        return
-    drawn = pools.pool[np.unique(pools.member[chosen])]
-    rate = pools.pool_rate[np.unique(drawn) if design.two_stage else drawn]
-    if np.prod(rate if arms[0] else 1 - rate) < 1e-6:
+    if len(arms) == 1 and arms[0] >= 0 and law.chance_of_all(chosen, bool(arms[0])) < 1e-6:
         raise DataError(
             f"Every unit in subset is {'treated' if arms[0] else 'untreated'}, so it seems to have "
             f"been chosen by treatment, which would bias the bound. {_INSTEAD}"

@@ -69,10 +69,10 @@ def with_outcomes(name, term):
         values = values + rng.normal(0, 0.2 * values.std() + 1e-9, len(data))
         return values > np.median(values)
 
-    comparison = case.model(f"Y ~ {term}")._experiment
+    comparison = case.model(f"Y ~ {term}")._study.experiment
     specification = comparison.comparisons[0].specification
-    exposure = max(specification.indicators, key=lambda i: i.sets.listed.nnz)
-    chance = exposure.value(comparison.randomization.sample(rng, 0, 1000)).mean(axis=1)
+    exposure = max(specification.indicators, key=lambda i: i.weights.listed.nnz)
+    chance = exposure.value(comparison.law.draw(rng, 0, 1000)).mean(axis=1)
     data["rare"] = rng.random(len(data)) < 0.15
     data["degree"] = high(case.links.sum(axis=1))
     data["propensity"], data["extreme"] = high(chance), high(np.abs(chance - 0.5))

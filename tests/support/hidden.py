@@ -35,8 +35,8 @@ def experiment(name, formula, n, draws, seed=0):
     exposed = data.X if formula == "X" else links @ data.X.to_numpy() >= 2
     base = rng.random(n) < np.where(rng.permutation(n // 50)[data.fifty] % 2, 0.2, 0.8)
     data["Y"] = np.where(rng.random(n) < 0.4, exposed, base).astype(int)
-    stated = ai.InterferenceModel("Y ~ X", data, design)._experiment.randomization
-    return data, links, design, ai.Custom(stated.sample(rng, 0, draws).treated.T)
+    stated = ai.InterferenceModel("Y ~ X", data, design)._study.experiment.law
+    return data, links, design, ai.Custom(stated.draw(rng, 0, draws).treated.T)
 
 
 def models(name, formula, n, draws, seed=0):

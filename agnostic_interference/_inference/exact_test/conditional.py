@@ -12,7 +12,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..._arrays import Array
-from ..._design.base import Assignment
+from ..._design.draws import Assignment
 from .reference import Reference, arm_variance
 from .scores import Scoring, Units, residuals
 from .view import View
@@ -68,9 +68,9 @@ def statistics(
     between = scores * (chances[:, 1] / chances.sum(axis=1))[:, None]
 
     def sums(drawn: Assignment) -> Array:
-        arms = view.arms(drawn)[used]
+        arms = view.term.arms(drawn)[used]
         total = scores.T @ (arms == 1).astype(float)
-        if len(view.contrast) > 1:
+        if len(view.term.contrast) > 1:
             total += between.T @ (arms < 0).astype(float)
         return total.T
 

@@ -13,12 +13,12 @@ from functools import partial
 import numpy as np
 
 from ..._arrays import Array, number_distinct
-from ..._design.base import Assignment, Randomization
-from ..._design.pools import Pools
-from ..._design.saturations import Queues, Saturations, spans
+from ..._design.draws import Assignment
+from ..._design.law import Law
+from ..._design.lottery import Lottery
+from ..._design.saturations import Queues, SaturationLottery
 from .layers import Arrangement, Layers
-from .lottery import Lottery
-from .reference import Chance, Draw, Reference, arm_variance, pilot_chances, pilot_rng
+from .reference import Draw, Reference, Streams, arm_variance, pilot_chances, pilot_rng
 from .view import View
 
 FISHER = "Fisher"
@@ -58,26 +58,30 @@ class Construction:
     reference: Reference
     known: Array | None
     earlier: tuple[Lottery, Layers] | None = None
-    again: Callable[[Chance], Construction] | None = None
+    again: Callable[[Streams], Construction] | None = None
     layers: Layers | None = None
 
 
-Candidate = tuple[float, Callable[[Chance], Construction]]
+Candidate = tuple[float, Callable[[Streams], Construction]]
 
 
-def construct(view: View, design: Randomization, chance: Chance, *, staged: bool) -> Construction:
-    """The construction with the most information. Without `staged`, it has a single stage."""
-    if (pools := design.pools) is None:
-        return _from_sampler(view, design, chance)
-    if design.two_stage:
-        return _two_stage(view, pools, chance, staged)
-    lottery = Lottery.of(pools, view.observed)
-    if not view.has_bar:
-        return Construction(FISHER, Reference.of_lottery(view, lottery, chance), _all(view))
-    return _best([_layered(view, lottery, staged), _pairwise(view, lottery.draw)], chance)
+def construct(
+    view: View, law: Law, assignment: Assignment, streams: Streams, *, staged: bool
+) -> Construction:
+    """The construction with the most information. Without `staged`, it has a single stage.
+
+    The `assignment` is the observed one, by row.
+    """
+    if (both_stages := law.saturation_lottery(assignment)) is not None:
+        return _with_saturations(view, both_stages, streams, staged)
+    if (lottery := law.lottery(assignment)) is None:
+        return _from_draws(view, law, streams)
+    if not view.term.has_bar:
+        return Construction(FISHER, Reference.of_lottery(view, lottery, streams), _all(view))
+    return _best([_layered(view, lottery, staged), _pairwise(view, lottery.draw)], streams)
 
 
-def repeated(first: Construction, chance: Chance, repeats: int) -> list[Construction]:
+def repeated(first: Construction, streams: Streams, repeats: int) -> list[Construction]:
     """The construction with this many picks, or alone if every pick is the same.
 
     Whether they are the same is settled before the treatments that they redraw are looked at, so
@@ -85,7 +89,7 @@ def repeated(first: Construction, chance: Chance, repeats: int) -> list[Construc
     """
     if first.again is None:
         return [first]
-    others = [first.again(replace(chance, repeat=repeat)) for repeat in range(1, repeats)]
+    others = [first.again(replace(streams, repeat=repeat)) for repeat in range(1, repeats)]
     if (one := first.layers) is not None and all(
         other.layers is not None and np.array_equal(other.layers.layer, one.layer)
         for other in others
@@ -94,47 +98,49 @@ def repeated(first: Construction, chance: Chance, repeats: int) -> list[Construc
     return [first, *others]
 
 
-def _from_sampler(view: View, design: Randomization, chance: Chance) -> Construction:
+def _from_draws(view: View, law: Law, streams: Streams) -> Construction:
     """A design that can be drawn from, but not conditioned."""
-    if design.stored_draws is None:
-        reference = Reference.drawn(view, lambda rng, count: design.sample(rng, 0, count), chance)
+    if law.stored_draws is None:
+        reference = Reference.drawn(view, lambda rng, count: law.draw(rng, 0, count), streams)
     else:
-        take = partial(design.sample, pilot_rng())
-        reference = Reference.stored(view, take, design.stored_draws, chance)
+        take = partial(law.draw, pilot_rng())
+        reference = Reference.stored(view, take, law.stored_draws, streams)
     # That the bar never changes is symmetric in the observed assignment and the draws. Given their
     # unordered set either test is valid, so the choice between them costs nothing.
-    if not view.has_bar or all(view.agrees(x, view.observed).all() for x in reference.batches()):
-        return Construction(FISHER, reference, view.meets(view.observed))
+    if not view.term.has_bar or all(
+        view.term.agrees(x, view.observed).all() for x in reference.batches()
+    ):
+        return Construction(FISHER, reference, view.meeting)
     return Construction(PAIRWISE, reference, None)
 
 
-def _two_stage(view: View, pools: Pools, chance: Chance, staged: bool) -> Construction:
-    whole = Saturations(pools, view.observed, np.ones(len(pools.size), dtype=bool))
-    fisher = Construction(FISHER, Reference.drawn(view, whole.draw, chance), _all(view))
-    if not view.has_bar:
+def _with_saturations(
+    view: View, whole: SaturationLottery, streams: Streams, staged: bool
+) -> Construction:
+    fisher = Construction(FISHER, Reference.drawn(view, whole.draw, streams), _all(view))
+    if not view.term.has_bar:
         return fisher
-    block = np.full(len(pools.pool), -1)
-    block[whole.members] = pools.pool[whole.members]
-    arrangement = Arrangement(view, block, _values(view, whole.draw), clusters=len(pools.size))
+    values = _values(view, whole.draw)
+    arrangement = Arrangement(view, whole.cluster, values, clusters=len(whole.share))
     if arrangement.holds_nothing:
-        return Construction(FISHER, fisher.reference, view.meets(view.observed))
+        return Construction(FISHER, fisher.reference, view.meeting)
     layers = arrangement.layers(1)
 
-    def clusters(chance: Chance) -> Construction:
-        picked = _repicked(view, whole.draw, arrangement, layers, chance)
-        law = Saturations(pools, view.observed, picked.layer == 1)
-        known = (picked.known_from == 1) & view.meets(view.observed)
-        reference = Reference.drawn(view, law.draw, chance)
+    def clusters(streams: Streams) -> Construction:
+        picked = _repicked(view, whole.draw, arrangement, layers, streams)
+        law = whole.among(picked.layer == 1)
+        known = (picked.known_from == 1) & view.meeting
+        reference = Reference.drawn(view, law.draw, streams)
         return Construction(CLUSTERS, reference, known, again=clusters, layers=picked)
 
-    def given_shares(chance: Chance) -> Construction:
-        return _layered(view, Lottery.of(pools, view.observed), staged, FOCAL)[1](chance)
+    def given_shares(streams: Streams) -> Construction:
+        return _layered(view, whole.given_shares(view.observed), staged, FOCAL)[1](streams)
 
-    def queues(span: tuple[float, float], chance: Chance) -> Construction:
-        held = Queues.behind(Saturations.within(pools, view.observed, span), chance.rng(1))
-        known = _steady(view, held, view.observed)
+    def queues(span: tuple[float, float], streams: Streams) -> Construction:
+        fixed = Queues.behind(whole.within(span, view.observed), streams.rng(1))
+        known = _steady(view, fixed, view.observed)
         again = partial(queues, span) if view.reads_treatments else None
-        return Construction(QUEUES, Reference.drawn(view, held.draw, chance), known, again=again)
+        return Construction(QUEUES, Reference.drawn(view, fixed.draw, streams), known, again=again)
 
     # These constructions hold different parts of the assignment, so the choice must not see the
     # observed one. They are tried on assignments drawn for the purpose.
@@ -143,11 +149,11 @@ def _two_stage(view: View, pools: Pools, chance: Chance, staged: bool) -> Constr
     return _best(
         [
             (float(layers.information.sum()), clusters),
-            *((_queue_worth(view, pools, pilots, s), partial(queues, s)) for s in spans(pools)),
-            (_layered(view, Lottery.of(pools, pilots[0]), staged)[0], given_shares),
+            *((_queue_worth(view, whole, pilots, s), partial(queues, s)) for s in whole.spans()),
+            (_layered(view, whole.given_shares(pilots[0]), staged)[0], given_shares),
             _pairwise(view, whole.draw),
         ],
-        chance,
+        streams,
     )
 
 
@@ -164,10 +170,10 @@ def _layered(view: View, lottery: Lottery, staged: bool, unheld: str = FISHER) -
         if finer.information.sum() > _STAGES_MUST_GAIN * layers.information.sum():
             layers = finer
 
-    def build(chance: Chance) -> Construction:
-        picked = _repicked(view, lottery.draw, arrangement, layers, chance)
-        last = Reference.of_lottery(view, lottery.among(picked.layer == picked.stages), chance)
-        known = (picked.known_from <= picked.stages) & view.meets(view.observed)
+    def build(streams: Streams) -> Construction:
+        picked = _repicked(view, lottery.draw, arrangement, layers, streams)
+        last = Reference.of_lottery(view, lottery.among(picked.layer == picked.stages), streams)
+        known = (picked.known_from <= picked.stages) & view.meeting
         if picked.stages > 1:
             return Construction(SEQUENTIAL, last, known, (lottery, picked), build, picked)
         if arrangement.holds_nothing:
@@ -178,10 +184,10 @@ def _layered(view: View, lottery: Lottery, staged: bool, unheld: str = FISHER) -
 
 
 def _repicked(
-    view: View, draw: Draw, arrangement: Arrangement, first: Layers, chance: Chance
+    view: View, draw: Draw, arrangement: Arrangement, first: Layers, streams: Streams
 ) -> Layers:
     """This repeat's layers. It has a pilot of its own, whose noise decides among alike units."""
-    if not (key := chance.blind_key):
+    if not (key := streams.blind_key):
         return first
     return arrangement.valued(_values(view, draw, key)).layers(first.stages, key)
 
@@ -191,29 +197,31 @@ def _pairwise(view: View, draw: Draw) -> Candidate:
     rng, differing = pilot_rng(), 0.0
     for _ in range(_PILOTS):
         one, others = draw(rng, 1), draw(rng, _PILOTS)
-        opposite = (view.arms(one) + view.arms(others) == 1) & view.agrees(others, one)
+        opposite = (view.term.arms(one) + view.term.arms(others) == 1) & view.term.agrees(
+            others, one
+        )
         differing += opposite.sum() / _PILOTS**2
 
-    def build(chance: Chance) -> Construction:
-        return Construction(PAIRWISE, Reference.drawn(view, draw, chance), None)
+    def build(streams: Streams) -> Construction:
+        return Construction(PAIRWISE, Reference.drawn(view, draw, streams), None)
 
     return _PAIRWISE_WORTH * differing / 2, build
 
 
 def _queue_worth(
-    view: View, pools: Pools, pilots: list[Assignment], span: tuple[float, float]
+    view: View, whole: SaturationLottery, pilots: list[Assignment], span: tuple[float, float]
 ) -> float:
     rng, total = pilot_rng(), 0.0
     for pilot in pilots:
-        held = Queues.behind(Saturations.within(pools, pilot, span), rng)
-        variance = arm_variance(pilot_chances(view, held.draw, 16))
-        total += variance[_steady(view, held, pilot)].sum() * 16 / 15
+        queues = Queues.behind(whole.within(span, pilot), rng)
+        variance = arm_variance(pilot_chances(view, queues.draw, 16))
+        total += variance[_steady(view, queues, pilot)].sum() * 16 / 15
     return total / len(pilots)
 
 
-def _steady(view: View, held: Queues, assignment: Assignment) -> Array:
+def _steady(view: View, queues: Queues, assignment: Assignment) -> Array:
     """The units known under every share. All that follows a bar rises with the treatments."""
-    return view.agrees(held.extremes(), assignment).all(axis=1) & view.meets(assignment)
+    return view.term.agrees(queues.extremes(), assignment).all(axis=1) & view.term.meets(assignment)
 
 
 def _values(view: View, draw: Draw, key: tuple[int, ...] = ()) -> Array:
@@ -221,9 +229,9 @@ def _values(view: View, draw: Draw, key: tuple[int, ...] = ()) -> Array:
     return arm_variance(pilot_chances(view, draw, key=key)) + 1e-4
 
 
-def _best(candidates: list[Candidate], chance: Chance) -> Construction:
-    return max(candidates, key=lambda candidate: candidate[0])[1](chance)
+def _best(candidates: list[Candidate], streams: Streams) -> Construction:
+    return max(candidates, key=lambda candidate: candidate[0])[1](streams)
 
 
 def _all(view: View) -> Array:
-    return np.ones(len(view.rows), dtype=bool)
+    return np.ones(len(view), dtype=bool)

@@ -15,7 +15,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..._arrays import Array, Sparse, firsts, membership, number_distinct, rows_of
-from .view import Counts, Switch, View
+from ..._exposure.specification import Indicator
+from ..._exposure.weights import Weights
+from .view import View
 
 _ENTRIES = 500_000
 _BUNDLES = 24
@@ -59,11 +61,11 @@ class Arrangement:
         self._value, self._clusters = value, clusters
         self._block = block if clusters else _merged(view, block)
         self._size = clusters or int(self._block.max()) + 1
-        bar: list[Counts | Switch] = [*view.pinned, *view.required, *view.held]
+        bar: list[Weights | Indicator] = [*view.term.given_treatments, *view.term.conditions]
         empty = sp.csr_array((len(value), self._size))
         self._needs = sp.csr_array(sum(map(self._weights, bar), empty) > 0).astype(float)
-        exposing = sum((_shares(self._weights(part)) for part in view.contrast), empty)
-        exposing = exposing / len(view.contrast)
+        exposing = sum((_shares(self._weights(part)) for part in view.term.contrast), empty)
+        exposing = exposing / len(view.term.contrast)
         self._exposing = sp.csr_array(exposing - exposing.multiply(self._needs))
 
     @property
@@ -98,12 +100,15 @@ class Arrangement:
             layer = np.append(layer, 0)[self._block]
         return Layers(layer, known_from, information)
 
-    def _weights(self, part: Counts | Switch) -> Sparse:
-        if isinstance(part, Switch) and part.saturation is not None:
-            pool = part.pool if self._clusters else np.full(len(part.pool), -1)
-            return membership(pool, self._size)
-        counts = part.counts if isinstance(part, Switch) else part
-        return counts.by_block(membership(self._block, self._size))
+    def _weights(self, part: Weights | Indicator) -> Sparse:
+        """Units by blocks."""
+        if isinstance(part, Indicator) and part.saturation is not None:
+            cluster = part.saturation_place if self._clusters else None
+            return membership(
+                np.full(len(self._value), -1) if cluster is None else cluster, self._size
+            )
+        weights = part.weights if isinstance(part, Indicator) else part
+        return weights.summed(self._block, self._size).written_out()
 
     def _search(self, stages: int, power: float, key: tuple[int, ...]) -> Array:
         """Climb the expected information, with each block in a layer at random and independently.
@@ -152,25 +157,26 @@ def _merged(view: View, block: Array) -> Array:
     if block.max() < 0:
         return block
     rng, random = np.random.default_rng(_SEED), block >= 0
-    switches = [part for part in (*view.required, *view.held) if part.saturation is None]
-    bar = [*view.pinned, *(part.counts for part in switches)]
+    counts = [part.weights for part in view.term.conditions if part.saturation is None]
+    bar = [*view.term.given_treatments, *counts]
 
     def checksums(by_member: list[Array]) -> Array:
         total = np.zeros(int(block.max()) + 1, dtype=np.int64)
         np.add.at(total, block[random], sum(by_member, np.zeros_like(block))[random])
         return total
 
-    salt = rng.integers(2**62, size=len(view.rows))
-    needed = checksums([counts.transposed(salt) for counts in bar])
+    salt = rng.integers(2**62, size=len(view))
+    needed = checksums([weights.transposed(salt) for weights in bar])
     block = _numbered(random, needed[block])
-    counted = [*bar, *(part.counts for part in view.contrast)]
-    blocks = membership(block, int(block.max()) + 1)
-    if sum(counts.entries(blocks) for counts in counted) <= _ENTRIES:
+    counted = [*bar, *(part.weights for part in view.term.contrast)]
+    blocks = int(block.max()) + 1
+    if sum(weights.summed(block, blocks).entries_in_groups for weights in counted) <= _ENTRIES:
         return block
     member = np.flatnonzero(random)[firsts(block[random])]
-    group = [c.grouped.T @ rng.integers(2**62, size=c.grouped.shape[0]) for c in counted]
+    in_groups = [weights.groups.members for weights in counted if weights.groups is not None]
+    group = [members @ rng.integers(2**62, size=members.shape[1]) for members in in_groups]
     grouped = np.any([label[member] != 0 for label in group], axis=0)
-    apart = ~grouped | (checksums([counts.transposed(salt) for counts in bar]) == 0)
+    apart = ~grouped | (checksums([weights.transposed(salt) for weights in bar]) == 0)
     bundle = np.where(apart, -1 - np.arange(len(member)), rng.integers(_BUNDLES, size=len(member)))
     return _numbered(random, bundle[block], *(label[member][block] for label in group))
 

@@ -1,4 +1,4 @@
-"""The p-value from setting the observed assignment against each other one in turn.
+"""The p-value from observed the observed assignment against each other one in turn.
 
 Each pair is judged by D = sum_i y_i g_i, over the units whose outcome the hypothesis fixes in both.
 g is the observed arm less the other, with T and the covariates projected out. Exchanging the two
@@ -24,18 +24,18 @@ def paired_pvalue(
 ) -> float | None:
     """The p-value, or None if D is always 0. With `worst`, no filling gives a larger one."""
     reference, missing = plan.reference, np.isnan(units.values)
-    usable = view.meets(view.observed) if plan.known is None else plan.known
+    usable = view.meeting if plan.known is None else plan.known
     (used,) = np.nonzero(usable & (worst | ~missing))
     if not len(used):
         return None
     judge = _Judge(units, used)
-    observed = _signs(view.arms(view.observed)[used])
+    observed = _signs(view.term.arms(view.observed)[used])
     found, varies = [], False
     for drawn in reference.batches():
-        change = observed - _signs(view.arms(drawn)[used])
+        change = observed - _signs(view.term.arms(drawn)[used])
         common = np.ones(change.shape, dtype=bool)
         if plan.known is None:
-            common = view.agrees(drawn, view.observed)[used]
+            common = view.term.agrees(drawn, view.observed)[used]
         low, high = judge(change, common)
         sides = {1: [low <= 0], -1: [high >= 0], 0: [low <= 0, high >= 0]}
         found.append(np.hstack(sides[sign]))

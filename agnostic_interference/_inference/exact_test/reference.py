@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._arrays import Array
-from ..._design.base import Assignment
-from .lottery import Lottery
+from ..._design.draws import Assignment
+from ..._design.lottery import Lottery
 from .view import View
 
 Draw = Callable[[np.random.Generator, int], Assignment]
@@ -21,7 +21,7 @@ _PILOT_SEED = 0x9170757
 
 
 @dataclass(frozen=True)
-class Chance:
+class Streams:
     """The test's randomness: how many `draws`, and from which seed.
 
     The observed assignment enters the seed. Otherwise an experiment randomized with the same seed
@@ -34,7 +34,7 @@ class Chance:
     repeat: int = 0
 
     @classmethod
-    def of(cls, draws: int, seed: int, assignment: Assignment) -> Chance:
+    def of(cls, draws: int, seed: int, assignment: Assignment) -> Streams:
         """From the user's arguments and the assignment by row."""
         digest = hashlib.sha256(np.packbits(assignment.treated == 1).tobytes())
         if assignment.saturation is not None:
@@ -78,20 +78,22 @@ class Reference:
         return len(self.mass) - 1
 
     @classmethod
-    def drawn(cls, view: View, draw: Draw, chance: Chance) -> Reference:
+    def drawn(cls, view: View, draw: Draw, streams: Streams) -> Reference:
         """Independent draws."""
 
         def batches() -> Iterator[Assignment]:
-            rng = chance.rng(0)
-            return (draw(rng, stop - start) for start, stop in in_batches(chance.draws, view.width))
+            rng = streams.rng(0)
+            return (
+                draw(rng, stop - start) for start, stop in in_batches(streams.draws, view.width)
+            )
 
-        return cls(batches, np.ones(chance.draws + 1), lambda: pilot_chances(view, draw))
+        return cls(batches, np.ones(streams.draws + 1), lambda: pilot_chances(view, draw))
 
     @classmethod
-    def of_lottery(cls, view: View, lottery: Lottery, chance: Chance) -> Reference:
+    def of_lottery(cls, view: View, lottery: Lottery, streams: Streams) -> Reference:
         """Every assignment if they are no more than the draws, and otherwise draws."""
-        if (listed := lottery.listing(chance.draws)) is None:
-            return cls.drawn(view, lottery.draw, chance)
+        if (listed := lottery.listing(streams.draws)) is None:
+            return cls.drawn(view, lottery.draw, streams)
         patterns, mass = listed
 
         def batches() -> Iterator[Assignment]:
@@ -102,11 +104,11 @@ class Reference:
 
     @classmethod
     def stored(
-        cls, view: View, take: Callable[[int, int], Assignment], stored: int, chance: Chance
+        cls, view: View, take: Callable[[int, int], Assignment], stored: int, streams: Streams
     ) -> Reference:
         """A run of the rows of a shuffled matrix of draws, each at most once."""
-        count = min(chance.draws, stored)
-        first = int(chance.rng(0).integers(stored - count + 1))
+        count = min(streams.draws, stored)
+        first = int(streams.rng(0).integers(stored - count + 1))
 
         def batches() -> Iterator[Assignment]:
             parts = in_batches(count, view.width)
@@ -136,7 +138,7 @@ def pilot_chances(
     view: View, draw: Draw, draws: int = _PILOT_DRAWS, key: tuple[int, ...] = ()
 ) -> Array:
     """By unit and arm, the share of a few draws that put the unit in the arm."""
-    rng, counts = pilot_rng(key), np.zeros((len(view.rows), 2))
+    rng, counts = pilot_rng(key), np.zeros((len(view), 2))
     for start, stop in in_batches(draws, view.width):
         counts += _arm_counts(view, draw(rng, stop - start))
     return counts / draws
@@ -148,5 +150,5 @@ def arm_variance(chances: Array) -> Array:
 
 
 def _arm_counts(view: View, drawn: Assignment) -> Array:
-    arms = view.arms(drawn)
+    arms = view.term.arms(drawn)
     return np.column_stack([(arms == arm).sum(axis=1) for arm in (0, 1)])

@@ -17,16 +17,17 @@ from functools import partial
 import numpy as np
 
 from ..._arrays import Array, sum_by
+from ..._design.lottery import Lottery
+from ..._exposure.specification import Indicator
 from .conditional import TIE, Advance, statistics
 from .constructions import Construction
-from .lottery import Lottery
-from .reference import Chance, in_batches
+from .reference import Streams, in_batches
 from .scores import Scoring, Units, residuals
-from .view import Switch, View
+from .view import View
 
 
 def sequential_pvalue(
-    view: View, units: Units, plan: Construction, chance: Chance, sign: int, advance: Advance
+    view: View, units: Units, plan: Construction, streams: Streams, sign: int, advance: Advance
 ) -> float | None:
     """The p-value, on the grid of 1 / (1 + draws), or None if no statistic ever changes."""
     from scipy.special import ndtr, ndtri
@@ -51,16 +52,16 @@ def sequential_pvalue(
             rest = lottery.among(layers.layer >= stage)
             (members,) = np.nonzero(rest.free & (layers.layer == stage))
             pulls = _pulls(view, units, scoring, rest, members, known[stage])
-            draws = partial(rest.draw_some, members, chance.rng(2, int(stage)))
+            draws = partial(rest.draw_some, members, streams.rng(2, int(stage)))
             found = [view.observed.treated[members].T @ pulls]
-            for start, stop in in_batches(chance.draws, max(len(members), pulls.shape[1])):
+            for start, stop in in_batches(streams.draws, max(len(members), pulls.shape[1])):
                 found.append(draws(stop - start).astype(float).T @ pulls)
-                step((stop - start) / chance.draws)
-            sums, mass = np.vstack(found), np.ones(chance.draws + 1)
+                step((stop - start) / streams.draws)
+            sums, mass = np.vstack(found), np.ones(streams.draws + 1)
             noise = TIE * (np.abs(pulls).sum(axis=0) + 1e-3)
         ties = np.abs(sums - sums[0]) <= noise
         above, tied, varies = mass @ (sums > sums[0] + noise), mass @ ties, varies or not ties.all()
-        place = np.array([[chance.rng(3, int(stage)).random()], [0.5]])
+        place = np.array([[streams.rng(3, int(stage)).random()], [0.5]])
         tail = np.clip((above + place * tied) / mass.sum(), 1e-15, 1 - 1e-15)
         total -= weights[stage - 1] * ndtri(tail)
     if not varies:
@@ -69,19 +70,19 @@ def sequential_pvalue(
     # the middle of its ties; taking the larger p-value keeps luck from making a finding.
     pvalues = (ndtr(-sign * total) if sign else 2 * ndtr(-np.abs(total))).max(axis=0)
     pvalue = min(float((pvalues / scoring.weight).min()), 1.0)  # weighted Bonferroni
-    return max(math.ceil(pvalue * (chance.draws + 1)), 1) / (chance.draws + 1)
+    return max(math.ceil(pvalue * (streams.draws + 1)), 1) / (streams.draws + 1)
 
 
 def _pulls(
     view: View, units: Units, scoring: Scoring, rest: Lottery, members: Array, known: Array
 ) -> Array:
     """Members by columns: about how far treating each moves the expected sum of score times arm."""
-    chances, slopes = zip(*(_outlook(switch, rest) for switch in view.contrast))
+    chances, slopes = zip(*(_outlook(view, indicator, rest) for indicator in view.term.contrast))
     on, off = np.prod(chances, axis=0), np.prod(np.subtract(1, chances), axis=0)
     scores = residuals(units, scoring, known, on * off / np.maximum(on + off, 1e-300))
     pulls = np.zeros((len(rest.pool), scores.shape[1]))
-    for switch, slope, decisive in zip(view.contrast, slopes, _decisive(chances)):
-        pulls += switch.counts.transposed(scores * (slope * decisive)[:, None])
+    for indicator, slope, decisive in zip(view.term.contrast, slopes, _decisive(chances)):
+        pulls += indicator.weights.transposed(scores * (slope * decisive)[:, None])
     # Under a fixed count, treating one member takes a place from those of later layers.
     later = rest.free & rest.counted[rest.pool]
     later[members] = False
@@ -90,16 +91,20 @@ def _pulls(
     return pulls[members] - mean[rest.pool[members]]
 
 
-def _outlook(switch: Switch, rest: Lottery) -> tuple[Array, Array]:
+def _outlook(view: View, indicator: Indicator, rest: Lottery) -> tuple[Array, Array]:
     """The chance that an indicator comes on, and its slope in the count, by the normal curve."""
     from scipy.special import ndtr
 
-    if switch.saturation is not None:
-        return switch.value(rest.observed)[:, 0].astype(float), np.zeros(len(switch.pool))
-    rate, total = rest.expected, switch.counts.total
-    certain, possible = total(rate == 1) >= switch.threshold, total(rate > 0) >= switch.threshold
-    spread = np.sqrt(np.maximum(switch.counts.squared().total(rate * (1 - rate)), 1e-12))
-    z = np.clip((total(rate) - switch.threshold + 0.5) / spread, -30, 30)
+    if indicator.saturation is not None:
+        value = indicator.value(view.observed)[:, 0]
+        return value.astype(float), np.zeros(len(value))
+    rate, total = rest.rate, indicator.weights.total
+    certain, possible = (
+        total(rate == 1) >= indicator.threshold,
+        total(rate > 0) >= indicator.threshold,
+    )
+    spread = np.sqrt(np.maximum(indicator.weights.squared().total(rate * (1 - rate)), 1e-12))
+    z = np.clip((total(rate) - indicator.threshold + 0.5) / spread, -30, 30)
     undecided = possible & ~certain
     return np.where(undecided, ndtr(z), certain), undecided * np.exp(-(z**2) / 2) / spread
 

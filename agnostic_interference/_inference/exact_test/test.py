@@ -1,4 +1,8 @@
-"""The randomization test of each row of a model."""
+"""The randomization test of each row of a model.
+
+Draws and focal units are dealt out by position. So that the order of the data's rows plays no
+part, the test first sorts the units by id, and numbers clusters, strata and groups as they appear.
+"""
 
 from __future__ import annotations
 
@@ -11,7 +15,9 @@ import numpy as np
 import pandas as pd
 
 from ..._arrays import Array
-from ..._errors import DataWarning, check_choice, check_whole, warn
+from ..._errors import DataError, DataWarning, check_choice, check_whole, quietly, warn
+from ..._inputs.data.ids import Ids
+from ..._inputs.data.values import unpadded
 from ..._limits import memory_guard
 from ..._progress import progress_bar
 from ..._study.covariates import Covariates
@@ -19,9 +25,8 @@ from ..._study.experiment import Experiment
 from ..._study.rows import Row
 from .conditional import Advance, conditional_pvalue
 from .constructions import Construction, construct, repeated
-from .order import id_order, sorted_assignment, sorted_design, sorted_specification
 from .paired import paired_pvalue
-from .reference import Chance
+from .reference import Streams
 from .scores import Units
 from .sequential import sequential_pvalue
 from .view import View
@@ -84,23 +89,23 @@ class _Tester:
         order = id_order(experiment.table.ids)
         self._by_id = order is not None
         self._order = np.arange(len(experiment.table)) if order is None else order
-        self._design = sorted_design(experiment.randomization, self._order)
-        self._assignment = sorted_assignment(experiment.assignment, self._order)
-        self._chance, self._repeats = Chance.of(draws, seed, self._assignment), repeats
+        self._law = experiment.law.reordered(self._order)
+        self._assignment = experiment.assignment.take(self._order)
+        self._streams, self._repeats = Streams.of(draws, seed, self._assignment), repeats
         self._subset, self._covariates = experiment.subset, covariates
 
     def test(self, row: Row, sign: int, advance: Advance) -> dict[str, Any]:
         """One row of the table."""
         view, units, candidates = self._units(row)
         worst = bool(np.isnan(units.values[candidates]).any())
-        first = construct(view, self._design, self._chance, staged=not worst)
-        plans = repeated(first, self._chance, self._repeats)
+        first = construct(view, self._law, self._assignment, self._streams, staged=not worst)
+        plans = repeated(first, self._streams, self._repeats)
 
         def step(share: float) -> None:
             advance(share / len(plans))
 
         found = [
-            _pvalue(view, units, plan, replace(self._chance, repeat=repeat), worst, sign, step)
+            _pvalue(view, units, plan, replace(self._streams, repeat=repeat), worst, sign, step)
             for repeat, plan in enumerate(plans)
         ]
         if all(pvalue is None for pvalue in found):
@@ -111,8 +116,8 @@ class _Tester:
                 DataWarning,
             )
         mean = fmean(1.0 if pvalue is None else pvalue for pvalue in found)
-        usable = (view.meets(view.observed) if p.known is None else p.known for p in plans)
-        draws = (p.reference.count if p.earlier is None else self._chance.draws for p in plans)
+        usable = (view.meeting if p.known is None else p.known for p in plans)
+        draws = (p.reference.count if p.earlier is None else self._streams.draws for p in plans)
         return {
             # Twice the mean of valid p-values is valid, however they depend on each other.
             "pvalue": mean if len(plans) == 1 else min(2 * mean, 1.0),
@@ -124,13 +129,13 @@ class _Tester:
 
     def _units(self, row: Row) -> tuple[View, Units, Array]:
         """The units under test, and which of them may be analysed."""
-        design, order, covariates = self._design, self._order, self._covariates
+        law, order, covariates = self._law, self._order, self._covariates
         # Units without an outcome take part in the choice of focal units. Who is missing may depend
         # on their own treatment, and the choice must not.
         (tested,) = np.nonzero((self._subset if row.group is None else row.group.rows)[order])
-        specification = sorted_specification(row.comparison.specification, order)
-        view, in_data = View(specification, design, self._assignment, tested), order[tested]
-        cluster = design.lockstep if design.clusters is None else design.clusters
+        specification = row.comparison.specification.reordered(order)
+        view = View(specification.by_member(law, tested), law.by_member(self._assignment))
+        in_data, cluster = order[tested], law.moving_together
         units = Units(
             row.outcome,
             row.outcome.values[in_data],
@@ -156,7 +161,7 @@ def _pvalue(
     view: View,
     units: Units,
     plan: Construction,
-    chance: Chance,
+    streams: Streams,
     worst: bool,
     sign: int,
     advance: Advance,
@@ -164,5 +169,27 @@ def _pvalue(
     if worst or plan.known is None:
         return paired_pvalue(view, units, plan, worst, sign, advance)
     if plan.earlier is not None:
-        return sequential_pvalue(view, units, plan, chance, sign, advance)
+        return sequential_pvalue(view, units, plan, streams, sign, advance)
     return conditional_pvalue(view, units, plan.reference, plan.known, sign, advance)
+
+
+def id_order(ids: Ids) -> Array | None:
+    """The rows by id, or None if the ids are an index that does not tell the units apart."""
+    try:
+        with quietly():
+            keys = ids.keys
+    except DataError:
+        return None
+    if keys.dtype == np.int64:
+        return np.argsort(keys.to_numpy())
+    ranks = [_rank(key) for key in keys]
+    return np.array(sorted(range(len(ranks)), key=ranks.__getitem__))
+
+
+def _rank(key: Any) -> tuple[Any, ...]:
+    """Numbers by size, then all else by its text. Ids of several columns go column by column."""
+    if isinstance(key, tuple):
+        return 2, *map(_rank, key)
+    if isinstance(number := unpadded(key), int | float):
+        return 0, number, str(key)
+    return 1, str(key), type(key).__name__

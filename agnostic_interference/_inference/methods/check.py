@@ -6,13 +6,12 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..._errors import SimulationError, TooLargeError
-from ..optimiser.problem import Bound, Test
+from ..._moments.tables import PairMoments
+from ..answers import Bound, Test
 from ..sample.case import Case
 from .null_test import NullTest
 from .pooled import Pooled
-from .protocol import Moments
 from .score import Score
-from .search import paid_for
 
 LENIENCY = 5 / 6
 """A bound is materially too high if the score bound is lower even with z shrunk by this factor.
@@ -60,7 +59,7 @@ class Check:
         return None if self.score is None else self.score.record()
 
 
-def second_opinion(case: Case, moments: Moments, split: int, bound: Bound) -> Check:
+def second_opinion(case: Case, moments: PairMoments, split: int, bound: Bound) -> Check:
     """Fit the score method beside the one whose best split gave this `bound`."""
     try:
         pooled = Pooled.of(case, moments.pooled)
@@ -68,7 +67,9 @@ def second_opinion(case: Case, moments: Moments, split: int, bound: Bound) -> Ch
         return Check(None)
     null, settings = NullTest.of(pooled), case.settings
     z = max(null.z(k, estimate) if estimate else 0.0 for k, estimate in enumerate(case.estimates))
-    pvalue = paid_for(Test.of(z, True, settings.tails), case.splits.price, settings.tails).pvalue
+    pvalue = (
+        Test.of(z, True, settings.tails).bonferroni(case.splits.multiplicity, settings.tails).pvalue
+    )
     try:
         score = Score.from_null(pooled, null, moments)
     except (SimulationError, TooLargeError):

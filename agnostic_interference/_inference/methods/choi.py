@@ -7,12 +7,11 @@ import scipy.sparse as sp
 
 from ..._arrays import Array, divide, membership
 from ..._moments.pair_matrix import Entries
-from ..._moments.tables import MARGIN, PairTable
+from ..._moments.tables import MARGIN, Needs, PairMoments, PairTable
 from ..sample.arms import Arms
 from ..sample.case import Case
 from ..sample.diagnostics import Diagnostics
 from .forms import Form, FormBuilder
-from .protocol import Moments
 from .thin import thin_arms
 from .worst_case import WorstCase
 
@@ -22,11 +21,10 @@ class Choi(WorstCase):
 
     label = "choi"
     expansion = "first order"
-    adjusts = False
-    literal = True
+    needs = Needs.LITERAL
 
     @classmethod
-    def fit(cls, case: Case, moments: Moments) -> Choi:
+    def fit(cls, case: Case, moments: PairMoments) -> Choi:
         units = case.support
         if (literal := moments.literal(units)) is None:
             return cls(case, _first_order(case.arms, moments.table, units))

@@ -3,93 +3,85 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from typing import Any, ClassVar, Protocol
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
 
 from ..._arrays import Array
-from ..._moments.tables import PairTable
-from ..optimiser.problem import Bound, Test
+from ..._moments.tables import Needs, PairMoments
+from ..answers import Bound, Test
 from ..sample.case import Case
 from ..sample.diagnostics import Diagnostics
 
 
-class Moments(Protocol):
-    """The joint probabilities of a case's units."""
-
-    @property
-    def table(self) -> PairTable:
-        """Their pair table."""
-
-    @property
-    def pooled(self) -> PairTable:
-        """The same, for dividing by the sum of a table's cells. Only from draws does it differ."""
-
-    def literal(self, units: Array) -> Array | None:
-        """The paper's Q for these units from draws of the design; None if there are no draws."""
-
-
+@dataclass
 class Inference(ABC):
-    """One method, fitted to a case. It answers for each yes/no split of the outcome, in units.
+    """One method, fitted to a `case`. It answers for each yes/no split of the outcome, in units.
+
+    A method needs only a `label`, `bound` and `test`. The rest has defaults that suit a method
+    which works from the units' propensities alone.
 
     Attributes
     ----------
     label
         Its `cov_type`.
+    needs
+        The probabilities that it asks for. No others are computed.
     note
         What every summary says of it.
     expansion
         What the summary adds to "exact", if the method approximates beyond the probabilities.
     adjusts
         Whether it can use covariates.
-    literal, every_pair
-        Whether, given draws, it takes the literal moments; or a table for every pair, if that fits.
     recommended
-        Whether it is the method that the others are checked against.
+        Whether it is the method that the others with a variance are checked against.
     """
 
     label: ClassVar[str]
+    needs: ClassVar[Needs] = Needs.PROPENSITIES
     note: ClassVar[str | None] = None
     expansion: ClassVar[str | None] = None
-    adjusts: ClassVar[bool] = True
-    literal: ClassVar[bool] = False
-    every_pair: ClassVar[bool] = False
+    adjusts: ClassVar[bool] = False
     recommended: ClassVar[bool] = False
 
     case: Case
 
-    @classmethod
     @abstractmethod
-    def fit(cls, case: Case, moments: Moments) -> Inference:
-        """Take from the probabilities all that any later question needs."""
+    def bound(self, split: int, alpha: float, seconds: float) -> Bound:
+        """The lower bound at level 1 - alpha. A search for it may take so many seconds."""
+
+    @abstractmethod
+    def test(self, split: int, at_most: float, known: Bound) -> Test:
+        """The test that at most so many units are affected. `known` is the bound of the fit."""
+
+    @classmethod
+    def fit(cls, case: Case, moments: PairMoments) -> Inference:
+        """Take from the pair probabilities all that any later question needs."""
+        return cls(case)
+
+    def record(self) -> dict[str, Any]:
+        """What `fit` took, for storing: plain containers, arrays and sparse matrices."""
+        return {}
+
+    @classmethod
+    def restore(cls, case: Case, record: dict[str, Any]) -> Inference:
+        """From the stored form."""
+        return cls(case)
 
     def estimate(self, split: int) -> float:
         """The point estimate."""
         return float(self.case.estimates[split])
 
-    @abstractmethod
-    def bound(self, split: int, alpha: float, seconds: float) -> Bound:
-        """The lower bound at level 1 - alpha, with its standard error, within so many seconds."""
-
-    @abstractmethod
-    def test(self, split: int, at_most: float, known: Bound, seconds: float) -> Test:
-        """The test that at most so many units are affected. `known` is a bound already found."""
-
-    @abstractmethod
     def ceilings(self, z: float) -> Array:
-        """For every split, a cheap upper limit on its bound at this z, not cut off at 0."""
+        """For every split, a cheap upper limit on its bound at this z. It saves trying them all."""
+        return np.array([self.estimate(split) for split in range(len(self.case.splits))])
 
-    @abstractmethod
     def replay(self, split: int, bound: Bound) -> float:
-        """The bound, not cut off at 0, at the worst case that a fit on other draws found."""
+        """The bound, not cut off at 0, given that a fit on other simulated draws found `bound`."""
+        seconds = self.case.settings.solver.time_limit
+        return self.estimate(split) - self.bound(split, bound.alpha, seconds).half_width
 
-    @abstractmethod
     def warnings(self, diagnostics: Diagnostics, split: int) -> list[str]:
         """A sentence on each way in which the data are too thin for this method."""
-
-    @abstractmethod
-    def record(self) -> dict[str, Any]:
-        """The stored form: plain containers, arrays and sparse matrices."""
-
-    @classmethod
-    @abstractmethod
-    def restore(cls, case: Case, record: dict[str, Any]) -> Inference:
-        """From the stored form."""
+        return []

@@ -10,11 +10,7 @@ from .protocol import Inference
 from .residual import Residual
 from .score import Score
 
-METHODS: dict[str, type[Inference]] = {
-    Choi.label: Choi,
-    Residual.label: Residual,
-    Score.label: Score,
-}
+METHODS: dict[str, type[Inference]] = {method.label: method for method in (Choi, Residual, Score)}
 
 _SANDWICHES = ("nonrobust", "robust", "cluster", "clustered", "hac", "hetero", "iid", "unadjusted")
 

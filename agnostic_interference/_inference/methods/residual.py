@@ -9,12 +9,11 @@ import numpy as np
 
 from ..._arrays import Array, divide, number_distinct
 from ..._moments.pair_matrix import PairMatrix
-from ..._moments.tables import ARMS, MARGIN, PairTable
+from ..._moments.tables import ARMS, MARGIN, Needs, PairMoments, PairTable
 from ..sample.arms import Arms
 from ..sample.case import Case
 from ..sample.diagnostics import Diagnostics
 from .forms import ONE_ARM, Form, FormBuilder
-from .protocol import Moments
 from .thin import thin_arms
 from .worst_case import WorstCase
 
@@ -24,10 +23,11 @@ class Residual(WorstCase):
 
     label = "residual"
     note = "The residual variance is not in the paper. Its support is simulation."
-    every_pair = True
+    needs = Needs.EVERY_PAIR
+    adjusts = True
 
     @classmethod
-    def fit(cls, case: Case, moments: Moments) -> Residual:
+    def fit(cls, case: Case, moments: PairMoments) -> Residual:
         arms, table = case.arms, moments.table
         if table.remainder is not None:
             # r is a known vector less the zeros of phi: the active units, and each arm's fit.

@@ -19,13 +19,15 @@ import numpy as np
 
 from ..._arrays import Array
 from ..._moments.pair_matrix import PairMatrix
+from ..._moments.tables import Needs, PairMoments
+from ..answers import Bound, Test, normal_tail
 from ..optimiser.maximize import maximize
-from ..optimiser.problem import NOTHING_REMOVED, SOLVER_P, Bound, Test, normal_tail, z_for_rise
+from ..optimiser.problem import SOLVER_P, z_for_rise
 from ..sample.case import Case
 from ..sample.diagnostics import Diagnostics
 from .null_test import NullTest
 from .pooled import Cap, Pooled, never_together
-from .protocol import Inference, Moments
+from .protocol import Inference
 from .residual import Residual
 from .thin import thin_arms
 
@@ -43,9 +45,10 @@ class Score(Inference):
         "vanish, a binary outcome or fixed cuts, and no covariates or missing outcomes. Elsewhere "
         "its support is simulation."
     )
+    needs = Needs.PAIRS
+    adjusts = True
     recommended = True
 
-    case: Case
     residual: Residual
     null: NullTest
     never_together: int
@@ -53,12 +56,12 @@ class Score(Inference):
     caps: dict[int, Cap]
 
     @classmethod
-    def fit(cls, case: Case, moments: Moments) -> Score:
+    def fit(cls, case: Case, moments: PairMoments) -> Score:
         pooled = Pooled.of(case, moments.pooled)
         return cls.from_null(pooled, NullTest.of(pooled), moments)
 
     @classmethod
-    def from_null(cls, pooled: Pooled, null: NullTest, moments: Moments) -> Score:
+    def from_null(cls, pooled: Pooled, null: NullTest, moments: PairMoments) -> Score:
         """The rest of the fit, once the test of "nobody is affected" is there."""
         case = pooled.case
         residual, apart = Residual.fit(case, moments), never_together(moments.pooled)
@@ -116,7 +119,7 @@ class Score(Inference):
 
     def bound(self, split: int, alpha: float, seconds: float) -> Bound:
         z, estimate = self.case.settings.critical_value(alpha), self.estimate(split)
-        unsolved = Bound(alpha, 0.0, 0.0, 0.0, 0.0, NOTHING_REMOVED, "not needed", True, 0.0)
+        unsolved = Bound.of(alpha, 0.0, 0.0, z)
         found, line = unsolved, self._line_width(split, z, self.residual.narrowest(z)[split])
         best = line
         # Both widths start as lower limits. Each is worked out only while it could be the smaller.
@@ -167,7 +170,7 @@ class Score(Inference):
         line = self._line_width(split, z, estimate - self.residual.replay(split, bound))
         return estimate - min(line, max(self._cap_widths(split, z)))
 
-    def test(self, split: int, at_most: float, known: Bound, seconds: float) -> Test:
+    def test(self, split: int, at_most: float, known: Bound) -> Test:
         case, room = self.case, self.estimate(split) - at_most
         if room <= 1e-9 * len(case.arms):
             return Test(1.0, 0.0, True)
@@ -179,19 +182,18 @@ class Score(Inference):
             z = z_for_rise(room, variance, self.null.allowance[split])
             z = min(z, case.floor.z_within(room))
         if at_most or case.incomplete:  # at 0 the cap is the null variance, which no line beats
-            z, closed = self._line_z(split, room, z, known, seconds)
+            z, closed = self._line_z(split, room, z, known)
         return Test.at(z, closed, case.settings, known, at_most)
 
-    def _line_z(
-        self, split: int, room: float, z: float, known: Bound, seconds: float
-    ) -> tuple[float, bool]:
+    def _line_z(self, split: int, room: float, z: float, known: Bound) -> tuple[float, bool]:
         """Raise `z` to a proven lower limit on where the line's width reaches `room`.
 
         Any one phi gives an upper limit. The residual half-width is convex in z and 0 at 0, so a
         proven half-width at that limit, scaled down in proportion, gives a lower one.
         """
         settings, floor = self.case.settings, self.case.floor
-        program, deadline = self.residual.problem(split).program, time.monotonic() + seconds
+        program = self.residual.problem(split).program
+        deadline = time.monotonic() + max(settings.solver.time_limit - known.seconds, 0)
 
         def reaching(width: Callable[[float], float], most: float) -> float:
             return _largest(

@@ -4,11 +4,10 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field
-from statistics import NormalDist
 
 import numpy as np
 
-from ..optimiser.problem import Bound, Test
+from ..answers import Bound, Test
 from .protocol import Inference
 
 
@@ -26,7 +25,7 @@ class Search:
             case = self.inference.case
             seconds = max(case.settings.solver.time_limit - spent, 0)
             self.bounds[split, alpha] = self.inference.bound(
-                split, alpha / case.splits.price, seconds
+                split, alpha / case.splits.multiplicity, seconds
             )
         return self.bounds[split, alpha]
 
@@ -48,10 +47,8 @@ class Search:
     def split_test(self, split: int, at_most: float) -> Test:
         """One split's test, before paying for the search."""
         if (split, at_most) not in self.tests:
-            settings = self.inference.case.settings
-            known = self.split_bound(split, settings.alpha)
-            seconds = max(settings.solver.time_limit - known.seconds, 0)
-            self.tests[split, at_most] = self.inference.test(split, at_most, known, seconds)
+            known = self.split_bound(split, self.inference.case.settings.alpha)
+            self.tests[split, at_most] = self.inference.test(split, at_most, known)
         return self.tests[split, at_most]
 
     def test(self, at_most: float = 0.0) -> Test:
@@ -67,14 +64,4 @@ class Search:
                 break
             tried.append(int(ceilings.argmax()))
             best = max(best, self.split_test(tried[-1], at_most), key=lambda test: test.z)
-        return paid_for(best, case.splits.price, case.settings.tails)
-
-
-def paid_for(test: Test, price: int, tails: int) -> Test:
-    """The test with its p-value multiplied by the number of splits, and the z that matches."""
-    if price == 1:
-        return test
-    pvalue = min(price * test.pvalue, 1.0)
-    if pvalue < 1e-300:  # the tail is near exp(-z^2 / 2) there
-        return Test(pvalue, math.sqrt(test.z**2 - 2 * math.log(price)), test.closed)
-    return Test(pvalue, -NormalDist().inv_cdf(min(pvalue / tails, 0.5)) + 0.0, test.closed)
+        return best.bonferroni(case.splits.multiplicity, case.settings.tails)

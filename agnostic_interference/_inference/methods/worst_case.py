@@ -9,7 +9,8 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ..._arrays import Array
-from ..optimiser.problem import Bound, Problem, Test
+from ..answers import Bound, Test
+from ..optimiser.problem import Problem
 from ..sample.case import Case
 from .forms import Form
 from .protocol import Inference
@@ -21,7 +22,6 @@ _Self = TypeVar("_Self", bound="WorstCase")
 class WorstCase(Inference):
     """The paper's bound, under whichever variance `form` holds."""
 
-    case: Case
     form: Form
     _problems: dict[int, Problem] = field(default_factory=dict, init=False)
 
@@ -36,8 +36,8 @@ class WorstCase(Inference):
     def bound(self, split: int, alpha: float, seconds: float) -> Bound:
         return self.problem(split).bound(alpha, seconds)
 
-    def test(self, split: int, at_most: float, known: Bound, seconds: float) -> Test:
-        return self.problem(split).test(at_most, known, seconds)
+    def test(self, split: int, at_most: float, known: Bound) -> Test:
+        return self.problem(split).test(at_most, known)
 
     @cached_property
     def all_ones(self) -> Array:

@@ -5,98 +5,19 @@ from __future__ import annotations
 import math
 import time
 from dataclasses import dataclass
-from statistics import NormalDist
 
-import numpy as np
-
-from ..._arrays import Array
 from ..._options import Settings
+from ..answers import NOTHING_REMOVED, Bound, Floor, Test, normal_tail
 from .maximize import maximize
 from .program import Point, Program
 
 SOLVER_P = 1e-4
 """A p-value already proved to be below this is not sharpened with a solver."""
-NOTHING_REMOVED = np.zeros(0, dtype=np.int64)
-
-
-def normal_tail(z: float) -> float:
-    """The chance that a standard normal exceeds z."""
-    return 0.5 * math.erfc(z / math.sqrt(2))
 
 
 def z_for_rise(rise: float, variance: float, allowance: float) -> float:
     """The z at which z sqrt(max(variance, 0) + z^2 allowance) equals `rise`."""
     return Point(NOTHING_REMOVED, 0.0, float(variance), float(allowance)).z_reaching(rise)
-
-
-@dataclass(frozen=True)
-class Bound:
-    """A lower bound in units, and how it was found.
-
-    Attributes
-    ----------
-    gap
-        How much higher the exact optimum could put it.
-    error
-        The standard error: the root of the variance at the worst case, after any floor.
-    half_width
-        The estimate less the bound, before the bound is cut off at 0.
-    removed
-        The zeros of the best phi found.
-    """
-
-    alpha: float
-    lower: float
-    gap: float
-    error: float
-    half_width: float
-    removed: Array
-    status: str
-    closed: bool
-    seconds: float
-
-
-@dataclass(frozen=True)
-class Test:
-    """A p-value that is never too small, with its z. It is the exact one if `closed`."""
-
-    pvalue: float
-    z: float
-    closed: bool
-
-    @classmethod
-    def of(cls, z: float, closed: bool, tails: int) -> Test:
-        """The test with this z. One that is not positive rejects at no level."""
-        return cls(tails * normal_tail(z), z, closed) if z > 0 else cls(1.0, 0.0, closed)
-
-    @classmethod
-    def at(cls, z: float, closed: bool, settings: Settings, known: Bound, at_most: float) -> Test:
-        """The test with this z, made to agree with a bound that was reported."""
-        edge = settings.critical_value(known.alpha)
-        if known.lower <= at_most and z >= edge:
-            return cls(known.alpha, edge, closed)
-        return cls.of(max(z, edge) if known.lower > at_most else z, closed, settings.tails)
-
-
-@dataclass(frozen=True)
-class Floor:
-    """The variance floor of the paper's theorem, for `groups` independent groups; None for none."""
-
-    size: int
-    groups: int | None
-
-    def width(self, z: float) -> float:
-        """z times the root of the floor: N / (M^(2/3) sqrt(tail))."""
-        if self.groups is None:
-            return 0.0
-        return self.size / (self.groups ** (2 / 3) * math.sqrt(max(normal_tail(z), 1e-300)))
-
-    def z_within(self, room: float) -> float:
-        """The largest z whose width is at most `room`; 0 if there is none."""
-        if self.groups is None:
-            return math.inf
-        tail = (self.size / (self.groups ** (2 / 3) * room)) ** 2
-        return -NormalDist().inv_cdf(tail) if tail < 0.5 else 0.0
 
 
 @dataclass(frozen=True)
@@ -142,22 +63,22 @@ class Problem:
             time.monotonic() - start - found.waited,
         )
 
-    def test(self, at_most: float, known: Bound, seconds: float) -> Test:
+    def test(self, at_most: float, known: Bound) -> Test:
         """Test that at most this many units are affected."""
         room = self.estimate - at_most
         if room <= 1e-9 * self.size:
             return Test(1.0, 0.0, True)
-        z, closed = self._critical_z(room, known, seconds)
+        z, closed = self._critical_z(room, known)
         return Test.at(min(z, self.floor.z_within(room)), closed, self.settings, known, at_most)
 
-    def _critical_z(self, room: float, known: Bound, seconds: float) -> tuple[float, bool]:
+    def _critical_z(self, room: float, known: Bound) -> tuple[float, bool]:
         """A proven lower limit on the z at which the maximum has risen by `room`.
 
         Any phi gives an upper limit, which Dinkelbach's iteration lowers. The maximum is convex
         in z, so an upper bound on it at one z gives a lower limit along the chord from z = 0.
         """
         program, settings, solver = self.program, self.settings, self.settings.solver
-        deadline = time.monotonic() + seconds
+        deadline = time.monotonic() + max(solver.time_limit - known.seconds, 0)
 
         def chord(z: float, rise: float) -> float:
             return z * room / rise if rise > room else z

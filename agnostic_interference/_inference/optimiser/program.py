@@ -150,7 +150,7 @@ class Program:
         return self.point(np.zeros(0, dtype=np.int64))
 
     def start(self, z: float) -> tuple[float, Array]:
-        """V + c at phi = 1, and what setting each variable alone to 0 would add to it."""
+        """V + c at phi = 1, and what observed each variable alone to 0 would add to it."""
         variance = float(self.row_sums.sum()) + z * z * self.allowance
         return variance, self.diagonal - 2 * self.row_sums
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._arrays import Array
 from ..._options import Settings
-from ..optimiser.problem import Floor
+from ..answers import Floor
 from .arms import Arms, Sample
 from .splits import Splits
 
@@ -35,7 +35,7 @@ class Case:
 
     def critical_value(self, alpha: float) -> float:
         """The z of each split, if all are to hold together at level 1 - alpha."""
-        return self.settings.critical_value(alpha / self.splits.price)
+        return self.settings.critical_value(alpha / self.splits.multiplicity)
 
     @cached_property
     def outcomes(self) -> Array:

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._arrays import Array, single_out
-from ..._design.base import Randomization
+from ..._arrays import Array
+from ..._design.law import Law
 from ..._exposure.specification import Specification
 from .arms import Sample, kish
 
@@ -26,7 +26,7 @@ class Diagnostics:
         The effective number of groups, or randomized units, behind each arm's exposures.
     alike
         The correlation of outcomes within clusters in each arm; 0 without clusters.
-    groups
+    independent_blocks
         The independent groups of the design (the paper's M), if that is known.
     randomized
         How many things that the term rests on were randomized: units, or clusters. Under a design
@@ -40,27 +40,28 @@ class Diagnostics:
     alike: tuple[float, ...]
     least_propensity: float
     largest_weight: float
-    groups: int | None
+    independent_blocks: int | None
     largest_neighbourhood: int
     randomized: int | None = None
 
     @property
-    def shown_groups(self) -> int | None:
-        """The count that users see. A result stored without `randomized` has only `groups`."""
-        return self.groups if self.randomized is None else self.randomized
+    def n_randomized(self) -> int | None:
+        """The count that users see. A result stored without `randomized` has only the blocks."""
+        return self.independent_blocks if self.randomized is None else self.randomized
 
 
-def diagnose(sample: Sample, specification: Specification, design: Randomization) -> Diagnostics:
+def diagnose(sample: Sample, specification: Specification, law: Law) -> Diagnostics:
     """The diagnostics of one term."""
     weights = [sample.inverse * (sample.arm == arm) for arm in (0, 1)]
-    clusters = design.lockstep if design.clusters is None else design.clusters
+    clusters = law.moving_together
     own = np.arange(len(sample)) if clusters is None else clusters[sample.rows]
 
     def count(w: Array) -> float:
         return kish(np.bincount(own, w)) if w.any() else 0.0
 
-    analysed, drawn = _rows_behind(sample, specification, design)
-    free = None if design.pools is None else design.pools.eligible
+    analysed, drawn = _rows_behind(sample, specification, law)
+    free = None if (law.follows >= 0).all() else law.follows >= 0
+    blocks = law.independent_blocks
     return Diagnostics(
         tuple(int(np.count_nonzero(w)) for w in weights),
         tuple(sample.effective_size(arm) for arm in (0, 1)),
@@ -69,7 +70,7 @@ def diagnose(sample: Sample, specification: Specification, design: Randomization
         tuple(_correlation(sample.outcome, own, (w > 0) & (sample.outcome >= 0)) for w in weights),
         float(sample.propensity.min()),
         float(sample.inverse.max()),
-        _independent_groups(design, analysed, drawn),
+        None if blocks is None else _fewer(blocks, analysed, drawn),
         int(specification.neighbourhood_sizes(sample.rows).max()),
         _fewer(clusters, analysed, drawn),
     )
@@ -98,8 +99,8 @@ def _sources(
     """
     loads = []
     for indicator in specification.contrast:
-        sets = indicator.sets
-        counted = (sets.listed if sets.groups is None else sets.groups.of_row)[sample.rows]
+        sets = indicator.weights
+        counted = (sets.listed if sets.groups is None else sets.groups.looked_at)[sample.rows]
         if sets.groups is None and free is not None and indicator.saturation is None:
             by_row = (w / np.maximum(counted @ free.astype(float), 1)) @ counted * free
         else:
@@ -114,36 +115,12 @@ def _sources(
     return min((kish(load) for load in loads if load.any()), default=np.inf)
 
 
-def _rows_behind(
-    sample: Sample, specification: Specification, design: Randomization
-) -> tuple[Array, Array]:
+def _rows_behind(sample: Sample, specification: Specification, law: Law) -> tuple[Array, Array]:
     """The analysed rows, and those of the rows that they count that were left to chance."""
-    analysed = np.zeros(specification.sets[0].listed.shape[0], dtype=bool)
+    analysed = np.zeros(specification.weights[0].listed.shape[0], dtype=bool)
     analysed[sample.rows] = True
-    counted = np.any([sets.reached_from(analysed) for sets in specification.sets], axis=0)
-    return analysed, counted if design.pools is None else counted & _random_rows(design)
-
-
-def _random_rows(design: Randomization) -> Array:
-    pools = design.pools
-    assert pools is not None
-    random = pools.is_random[pools.pool[pools.member]]
-    # In a two-stage design an ineligible unit still has a random saturation.
-    return random if pools.eligible is None or design.two_stage else random & pools.eligible
-
-
-def _independent_groups(design: Randomization, analysed: Array, drawn: Array) -> int | None:
-    """The groups that the design draws independently of each other, as the theorems need."""
-    if (pools := design.pools) is None or pools.permutation is not None:
-        return None
-    if design.clusters is not None and not design.fixes_counts:
-        return _fewer(design.clusters, analysed, drawn)
-    if pools.independent:
-        return _fewer(None, analysed, drawn)
-    pool = pools.pool[pools.member]
-    # A row that is never randomized depends on no other, unless its cluster is.
-    alone = ~_random_rows(design) if design.clusters is None else ~pools.is_random[pool]
-    return _fewer(single_out(pool, alone), analysed, drawn)
+    counted = np.any([sets.reached_from(analysed) for sets in specification.weights], axis=0)
+    return analysed, counted & law.left_to_chance
 
 
 def _fewer(group: Array | None, analysed: Array, drawn: Array) -> int:

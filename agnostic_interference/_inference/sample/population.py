@@ -20,7 +20,7 @@ REASONS = (
     "propensity at most min_propensity",
     "propensity too uneven for min_propensity='auto'",
 )
-WASTEFUL = 1.5
+WORTH_TRIMMING = 1.5
 """Warn where trimming would shrink the variance criterion by more than this factor."""
 
 
@@ -28,15 +28,15 @@ WASTEFUL = 1.5
 class Population:
     """The analysed `rows`, and those `left_out`, each with its `reason` as a place in REASONS.
 
-    `waste` is the variance criterion of `rows` over its least value, which keeping `best` of them
-    would reach.
+    `trimming_gain` is the variance criterion of `rows` over its least value, which keeping
+    `trimmed_size` of them would reach.
     """
 
     rows: Array
     left_out: Array
     reason: Array
-    waste: float
-    best: int
+    trimming_gain: float
+    trimmed_size: int
 
     def check(self) -> None:
         """Refuse an empty population."""
@@ -68,12 +68,12 @@ def choose(
     reason[rows] = np.select(tests, range(1, len(tests) + 1), -1)
     positive = reason[rows] < 0
     rows = rows[positive]
-    kept, waste = trim(lowest[positive])
+    kept, trimming_gain = trim(lowest[positive])
     if least == "auto":
         reason[rows[~kept]] = len(REASONS) - 1
-        rows, waste = rows[kept], 1.0
+        rows, trimming_gain = rows[kept], 1.0
     (left_out,) = np.nonzero(chosen & (reason >= 0))
-    return Population(rows, left_out, reason[left_out], waste, int(kept.sum()))
+    return Population(rows, left_out, reason[left_out], trimming_gain, int(kept.sum()))
 
 
 def trim(propensity: Array) -> tuple[Array, float]:

@@ -14,7 +14,7 @@ from ..._arrays import Array
 from ..._study.outcomes import Outcome
 from .arms import Arms
 
-SEARCH_PRICE = 30
+SEARCH_MULTIPLICITY = 30
 """The splits that are paid for when the cuts come from the data.
 
 Affected units can steer such a cut to where the others' chance contrast peaks, so the price is that
@@ -35,7 +35,7 @@ class Splits:
         For an ordered outcome, the values to split above.
     sides
         For an unordered one, which levels count as 1 in each split.
-    price
+    multiplicity
         S: each split is analysed at level alpha / S.
     binary
         Whether the outcome has two values, and no cuts from the user.
@@ -46,7 +46,7 @@ class Splits:
     levels: tuple[str, ...] | None
     cuts: Array | None
     sides: Array | None
-    price: int
+    multiplicity: int
     binary: bool
 
     def __len__(self) -> int:
@@ -60,7 +60,7 @@ class Splits:
         return is_number and bool(((values == 0) | (values == 1) | np.isnan(values)).all())
 
     def only(self, split: int) -> Splits:
-        """One of the splits, at the same price."""
+        """One of the splits, at the same multiplicity."""
         cuts, sides = (None if v is None else v[[split]] for v in (self.cuts, self.sides))
         return replace(self, cuts=cuts, sides=sides)
 
@@ -111,16 +111,16 @@ def split_outcome(outcome: Outcome, arms: Arms, among: Array) -> Splits:
         assert outcome.levels is not None
         shown = outcome.values[among] if binary else values
         sides = _partitions(np.unique(shown[~np.isnan(shown)]), len(outcome.levels))
-        price = len(sides)
+        multiplicity = len(sides)
     elif outcome.cuts is not None:
-        cuts, price = np.array(outcome.cuts, dtype=float), len(outcome.cuts)
+        cuts, multiplicity = np.array(outcome.cuts, dtype=float), len(outcome.cuts)
     elif binary:
         low = np.nanmin(outcome.values[among])
         all_ones = low == 1 == np.nanmax(outcome.values[among]) and outcome.levels is None
-        cuts, price = np.array([0.0 if all_ones else low]), 1
+        cuts, multiplicity = np.array([0.0 if all_ones else low]), 1
     else:
-        cuts, price = _cuts(values, arms)
-    return Splits(outcome.name, values, outcome.levels, cuts, sides, price, binary)
+        cuts, multiplicity = _cuts(values, arms)
+    return Splits(outcome.name, values, outcome.levels, cuts, sides, multiplicity, binary)
 
 
 def _partitions(present: Array, n_levels: int) -> Array:
@@ -136,13 +136,13 @@ def _cuts(values: Array, arms: Arms) -> tuple[Array, int]:
     """Every gap if there are few; else the values nearest to each twentieth of the distribution."""
     known = ~np.isnan(values)
     distinct, rank = np.unique(values[known], return_inverse=True)
-    if len(distinct) <= SEARCH_PRICE + 1:
+    if len(distinct) <= SEARCH_MULTIPLICITY + 1:
         cuts = distinct[:-1] if len(distinct) > 1 else np.append(distinct, 0.0)[:1]
         return cuts, len(cuts)
     average = distributions(rank, len(distinct), arms.arm[known], arms.weight[known]).mean(axis=0)
     # Rounded, so that a tie is a tie however the sums were ordered; argmin takes the lower.
     nearest = [np.abs(average[:-1] - quantile).round(10).argmin() for quantile in QUANTILES]
-    return distinct[np.unique(nearest)], SEARCH_PRICE
+    return distinct[np.unique(nearest)], SEARCH_MULTIPLICITY
 
 
 def distributions(rank: Array, size: int, arm: Array, weight: Array) -> Array:

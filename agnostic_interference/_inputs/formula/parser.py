@@ -34,19 +34,19 @@ def parse_formula(text: Any) -> Formula:
         terms.setdefault(node.span.text, Term(node.span, _contrast(node)))
     if len(terms) > MAX_TERMS:
         raise span.error(f"The formula is too long: it has more than {MAX_TERMS} terms.")
-    held: list[Factor | Neighbors] = []
+    given: list[Factor | Neighbors] = []
     restrictions = []
     for node in _summands(fixed, also="and"):
         if node.kind in ("==", "!=", "in", "not in"):
             restrictions.append(_restriction(node))
         elif node.kind == "call" and node.value == "neighbors":
-            held.append(_neighbors(node, _arguments(node, "network", "distance", "among")))
+            given.append(_neighbors(node, _arguments(node, "network", "distance", "among")))
         else:
-            held.append(_factor(node))
-    if len(held) + len(restrictions) > MAX_FACTORS:
+            given.append(_factor(node))
+    if len(given) + len(restrictions) > MAX_FACTORS:
         raise fixed[-1].error(f"At most {MAX_FACTORS} things can be held fixed.")
     return Formula(
-        span.text, _outcomes(outcome), tuple(terms.values()), tuple(held), tuple(restrictions)
+        span.text, _outcomes(outcome), tuple(terms.values()), tuple(given), tuple(restrictions)
     )
 
 

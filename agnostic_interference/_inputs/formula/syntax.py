@@ -90,12 +90,12 @@ class Formula:
     text: str
     outcomes: tuple[Node, ...]
     terms: tuple[Term, ...]
-    held: tuple[Factor | Neighbors, ...]
+    given: tuple[Factor | Neighbors, ...]
     restrictions: tuple[Restriction, ...]
 
     def parts(self) -> Iterator[Factor | Neighbors]:
         """Everything right of the tilde, the condition first."""
         yield from (restriction.factor for restriction in self.restrictions)
-        yield from self.held
+        yield from self.given
         for term in self.terms:
             yield from term.factors

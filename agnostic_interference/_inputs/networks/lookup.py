@@ -73,7 +73,7 @@ class NetworkLookup:
         return replace(
             formula,
             terms=tuple(replace(t, factors=tuple(map(settle, t.factors))) for t in formula.terms),
-            held=tuple(map(settle, formula.held)),
+            given=tuple(map(settle, formula.given)),
             restrictions=tuple(replace(r, factor=settle(r.factor)) for r in formula.restrictions),
         )
 

@@ -23,9 +23,10 @@ from ..._arrays import (
     rows_of,
     sum_by,
 )
-from ..._design.base import Assignment
+from ..._design.draws import Assignment
 from ..._design.pools import Pools
-from ..._exposure.specification import Specification, UnitSets
+from ..._exposure.specification import Specification
+from ..._exposure.weights import Weights
 from ..._limits import check_limit
 
 _SMALL_GROUP = 5
@@ -119,7 +120,7 @@ def footprints(
     width = len(indicators) + 1
     columns = [
         (min(i, width - 1), _listed_if_small(sets, rows))
-        for i, sets in enumerate(specification.sets)
+        for i, sets in enumerate(specification.weights)
     ]
     # A row that is not eligible weighs nothing in a count or a pin, but has its pool's share.
     members = membership(pools.follows, len(pools.pool))
@@ -133,7 +134,7 @@ def footprints(
     whole = Entries.of(whole_parts, len(rows), width)
     threshold = np.column_stack([indicator.threshold[rows] for indicator in indicators])
     held = np.zeros(len(rows), dtype=np.int64)
-    for bit, indicator in enumerate(specification.held):
+    for bit, indicator in enumerate(specification.given_exposures):
         held += indicator.value(assignment)[rows].astype(np.int64) << bit
 
     background = number_distinct(whole.identity(), held, *threshold.T)
@@ -152,18 +153,18 @@ def footprints(
     )
 
 
-def _listed_if_small(sets: UnitSets, rows: Array) -> UnitSets:
+def _listed_if_small(sets: Weights, rows: Array) -> Weights:
     """Groups as small as households are written out, so that like ones fall into one kind."""
     if (groups := sets.groups) is None:
         return sets
-    sizes = groups.of_row @ groups.members.sum(axis=0)
+    sizes = groups.looked_at @ groups.members.sum(axis=0)
     if sizes[rows].sum() > _SMALL_GROUP * len(rows) or sizes.max() > 10 * _SMALL_GROUP:
         return sets
-    return UnitSets(sp.csr_array(sets.listed + groups.of_row @ groups.members.T))
+    return Weights(sets.written_out())
 
 
 def _whole_lots(
-    columns: list[tuple[int, UnitSets]],
+    columns: list[tuple[int, Weights]],
     members: Sparse,
     pools: Pools,
     treated: Array,

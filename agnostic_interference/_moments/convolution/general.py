@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from ..._arrays import Array, firsts, number_distinct, pattern
-from ..._design.base import Assignment
+from ..._design.draws import Assignment
 from ..._design.pools import Pools
 from ..._errors import TooLargeError
 from ..._exposure.specification import Specification

@@ -170,7 +170,7 @@ def _alone(
         case, entry = gather(laws.starts, law[batch])
         values = [a[entry] >= b[case] for a, b in zip(laws.counts[:, columns].T, short[batch].T)]
         arm, mass = specification.arm_of(values), laws.mass[entry]
-        for bit, value in enumerate(values[len(values) - len(specification.held) :]):
+        for bit, value in enumerate(values[len(values) - len(specification.given_exposures) :]):
             mass = mass * (value == (bits[batch][case] >> bit) & 1)
         for index, weight in enumerate((mass * (arm == 0), mass * (arm == 1), mass)):
             chances[batch, index] = np.bincount(case, weight, batch.stop - batch.start)

@@ -37,7 +37,7 @@ def lowest_propensity(
     starts = offsets(np.bincount(atoms.query, minlength=n))
     logs = np.concatenate([[0], np.cumsum(np.log(radix))])
     extremes = np.where(np.bincount(atoms.query, monotone, n) > 0, 2, 1)
-    n_held = 2 ** len(specification.held)
+    n_held = 2 ** len(specification.given_exposures)
     scenarios = np.round(np.exp(np.minimum(np.diff(logs[starts]), 100))) * extremes * n_held
     check_limit(
         "tables",

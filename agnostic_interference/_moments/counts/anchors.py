@@ -13,8 +13,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..._arrays import Array, divide, membership, rows_of
-from ..._design.base import Assignment
-from ..._exposure.specification import Indicator, Specification, UnitSets
+from ..._design.draws import Assignment
+from ..._exposure.specification import Indicator, Specification
+from ..._exposure.weights import Weights
 from ..convolution.general import GeneralProbabilities
 from ..tables import ARMS
 from .reading import Counts
@@ -80,7 +81,7 @@ def _chances_given(counts: Counts, rows: Array, member: Array, value: int) -> Ar
     follower = np.full(size, -1)
     members, first_row = np.unique(pools.follows, return_index=True)
     follower[rows] = first_row[np.searchsorted(members, member)]
-    anchor = Indicator(UnitSets(membership(follower, size)), np.ones(size, dtype=np.int64))
+    anchor = Indicator(Weights(membership(follower, size)), np.ones(size, dtype=np.int64))
     joint = Specification((counts.rule.exposure,), required=((anchor, value),))
     nothing_held = Assignment(np.zeros(size, dtype=np.int8))
     both = GeneralProbabilities(joint, pools, nothing_held, rows).propensities().observed.T

@@ -7,7 +7,6 @@ from functools import cached_property
 from itertools import product
 
 import numpy as np
-import scipy.sparse as sp
 
 from ..._arrays import (
     Array,
@@ -18,9 +17,10 @@ from ..._arrays import (
     number_rows,
     positions,
 )
-from ..._design.base import Assignment
+from ..._design.draws import Assignment
 from ..._design.pools import Pools
-from ..._exposure.specification import Indicator, Specification, UnitSets
+from ..._exposure.specification import Indicator, Specification
+from ..._exposure.weights import Weights
 from ..._limits import check_limit
 from ..tables import ARMS
 
@@ -40,10 +40,10 @@ class Rule:
     @classmethod
     def of(cls, specification: Specification) -> Rule | None:
         """None unless there is one exposure, and at most one mention of the own treatment."""
-        indicators, pinned = specification.indicators, specification.pinned
-        if specification.held or any(i.saturation is not None for i in indicators):
+        indicators, pinned = specification.indicators, specification.given_treatments
+        if specification.given_exposures or any(i.saturation is not None for i in indicators):
             return None
-        own = [_is_own(i.sets) and bool((i.threshold == 1).all()) for i in indicators]
+        own = [_is_own(i.weights) and bool((i.threshold == 1).all()) for i in indicators]
         if own.count(False) != 1 or sum(own) + len(pinned) > 1 or not all(map(_is_own, pinned)):
             return None
         required = [level for _, level in specification.required]
@@ -57,7 +57,7 @@ class Rule:
         )
 
 
-def _is_own(sets: UnitSets) -> bool:
+def _is_own(sets: Weights) -> bool:
     listed, size = sets.listed, sets.listed.shape[0]
     if sets.groups is not None or listed.nnz != size:
         return False
@@ -94,7 +94,7 @@ class Counts:
     @classmethod
     def of(cls, rule: Rule, pools: Pools, assignment: Assignment, rows: Array) -> Counts:
         """For the units in `rows`."""
-        sets, size = rule.exposure.sets, len(pools.pool)
+        sets, size = rule.exposure.weights, len(pools.pool)
         random = np.append(pools.is_random[pools.pool], False)[pools.follows]
         member = np.where(random, pools.follows, -1)
         certain = ~random & (pools.row_rate > 0.5)
@@ -196,24 +196,15 @@ class Counts:
         return list(product(sorted(set(self.views)), repeat=2))
 
 
-def _by_member(sets: UnitSets, rows: Array, member: Array, size: int) -> Sparse:
-    """The sets of the rows, written out as weights on members."""
-    listed = sets.listed if len(rows) == sets.listed.shape[0] else sets.listed[rows]
-    if sets.groups is None and len(member) == size and (member == positions(size)).all():
-        weights = listed.astype(np.int64)
-    else:
-        weights = listed @ membership(member, size)
-    if (groups := sets.groups) is not None:
-        looked_at, held = (
-            groups.of_row[rows],
-            sp.csr_array(groups.members.T @ membership(member, size)),
-        )
-        check_limit(
-            "overlaps",
-            float((looked_at @ np.diff(held.indptr).astype(float)).sum()),
-            "The groups span very many strata, clusters or treatment probabilities",
-            "Use smaller groups or a subset",
-        )
-        weights = weights + looked_at @ held
-    weights.eliminate_zeros()
-    return weights
+def _by_member(weights: Weights, rows: Array, member: Array, size: int) -> Sparse:
+    """The rows' weights on members, written out."""
+    weights = weights.take(rows).summed(member, size)
+    check_limit(
+        "overlaps",
+        weights.entries_in_groups,
+        "The groups span very many strata, clusters or treatment probabilities",
+        "Use smaller groups or a subset",
+    )
+    matrix = weights.written_out().astype(np.int64)
+    matrix.eliminate_zeros()
+    return matrix

@@ -29,13 +29,15 @@ _BLOCK_CELLS = 2**22
 
 
 def close_pairs(
-    hits: Hits, specification: Specification, rows: Array, lockstep: Array | None
+    hits: Hits, specification: Specification, rows: Array, hidden_clusters: Array | None
 ) -> tuple[Array, Array]:
     """Pairs (first <= second) of the units of `hits`, which are in `rows`. Each is its own pair."""
     n = len(hits)
     keys = [np.arange(n) * (n + 1), _correlated(hits)]
     size = len(specification.contrast[0].threshold)
-    for source in [np.arange(size)] if lockstep is None else [lockstep, np.arange(size)]:
+    for source in (
+        [np.arange(size)] if hidden_clusters is None else [hidden_clusters, np.arange(size)]
+    ):
         if (shared := _sharing(specification, rows, source)) is not None:
             keys.append(shared)
             break
@@ -46,10 +48,10 @@ def _sharing(specification: Specification, rows: Array, source: Array) -> Array 
     """The pairs that rest on rows with the same `source`, or None if they are too many."""
     members = membership(source, int(source.max()) + 1)
     reach: Sparse = sp.csr_array((len(rows), members.shape[1]), dtype=np.int64)
-    for sets in specification.sets:
+    for sets in specification.weights:
         reach = reach + abs(sets.listed[rows]) @ members
         if (groups := sets.groups) is not None:
-            own, sources = groups.of_row[rows], sp.csr_array(groups.members.T @ members)
+            own, sources = groups.looked_at[rows], sp.csr_array(groups.members.T @ members)
             if (own @ np.diff(sources.indptr)).sum() > 50 * BUDGET:
                 return None
             reach = reach + own @ sources

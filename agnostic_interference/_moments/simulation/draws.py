@@ -4,13 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
 from ..._arrays import Array
-from ..._design.base import Assignment, Randomization, Sampler
-from ..._design.repeatable import chunks
+from ..._design.draws import Assignment, seeded_draws
+from ..._design.law import Law
 from ..._errors import SimulationError
 from ..._exposure.specification import Specification
 from ..._options import Simulated
@@ -36,11 +35,11 @@ class Draws:
     def __init__(
         self,
         specification: Specification,
-        randomization: Randomization,
+        law: Law,
         simulated: Simulated,
         rows: Array,
     ) -> None:
-        stored = randomization.stored_draws
+        stored = law.stored_draws
         self.count = simulated.draws or stored or DEFAULT_DRAWS
         if stored is not None and self.count > stored:
             raise SimulationError(
@@ -48,9 +47,7 @@ class Draws:
                 "Leave out draws= to use each row once, or give Custom more rows or a sampler."
             )
         self._specification = specification
-        self._sampler: Sampler = partial(randomization.sample)
-        if randomization.pools is None and randomization.sampler is not None:
-            self._sampler = randomization.sampler  # outlives this term, and so do its draws
+        self._sampler = law.sampler()
         self._seed, self._rows = simulated.seed, rows
         self.size = len(specification.contrast[0].threshold)
         # T is told apart by a random 64-bit checksum of the pinned treatments and held indicators.
@@ -61,7 +58,9 @@ class Draws:
         """One fold of the draws. Every call gives the same ones."""
         start, stop = (self.count * f // FOLDS for f in (fold, fold + 1))
         report(f"simulating {self.count:,} draws")
-        return map(self.seen_through, chunks(self._sampler, self.size, self._seed, start, stop))
+        return map(
+            self.seen_through, seeded_draws(self._sampler, self.size, self._seed, start, stop)
+        )
 
     def seen_through(self, assignment: Assignment) -> Chunk:
         """Z and T under assignments with one column a draw."""
@@ -70,8 +69,8 @@ class Draws:
         if not specification.conditional:
             return Chunk(assignment.treated, arm, None)
         code = np.zeros(arm.shape, dtype=np.int64) + self._unit_salt[rows, None]
-        for sets in specification.pinned:
+        for sets in specification.given_treatments:
             code += sets.total(assignment.treated * self._pin_salt[:, None])[rows]
-        for indicator, salt in zip(specification.held, self._held_salt):
+        for indicator, salt in zip(specification.given_exposures, self._held_salt):
             code += indicator.value(assignment)[rows] * salt
         return Chunk(assignment.treated, arm, code)

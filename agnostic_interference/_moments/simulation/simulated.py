@@ -11,7 +11,8 @@ import numpy as np
 import pandas as pd
 
 from ..._arrays import Array, firsts, number_distinct
-from ..._design.base import Assignment, Randomization
+from ..._design.draws import Assignment
+from ..._design.law import Law
 from ..._errors import DataWarning, SimulationError, some, warn
 from ..._exposure.specification import NOT_COMPARED, Specification
 from ..._limits import check_limit, within_limit
@@ -41,7 +42,7 @@ class SimulatedProbabilities:
     def __init__(
         self,
         specification: Specification,
-        randomization: Randomization,
+        law: Law,
         assignment: Assignment,
         rows: Array,
         simulated: Simulated,
@@ -49,10 +50,10 @@ class SimulatedProbabilities:
         *,
         literal: int = 0,
     ) -> None:
-        self._specification, self._randomization, self._rows = specification, randomization, rows
-        self.draws = draws = Draws(specification, randomization, simulated, rows)
-        self._names, self._stored = names, randomization.stored_draws is not None
-        self._exact_design = randomization.pools is not None
+        self._specification, self._law, self._rows = specification, law, rows
+        self.draws = draws = Draws(specification, law, simulated, rows)
+        self._names, self._stored = names, law.stored_draws is not None
+        self._exact_design = law.is_exact
         literal = min(literal, len(rows))
         self._check_dense(literal // 8 if specification.required else literal)
         self._check_work(0)
@@ -215,8 +216,9 @@ class SimulatedProbabilities:
             self._check_work(3 * len(lead))
             first, second = np.triu_indices(len(lead))
         else:
-            rows, lockstep = self._rows[units[lead]], self._randomization.lockstep
-            first, second = close_pairs(hits, self._specification, rows, lockstep)
+            rows, law = self._rows[units[lead]], self._law
+            hidden = None if law.is_exact else law.moving_together
+            first, second = close_pairs(hits, self._specification, rows, hidden)
 
         def refuse(pair: Array, seen: float) -> NoReturn:
             self._refuse_pair(units[pair], seen)

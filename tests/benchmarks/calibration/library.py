@@ -12,8 +12,8 @@ from unittest.mock import patch
 import numpy as np
 
 import agnostic_interference as ai
-from agnostic_interference import _pipeline as fitting
-from agnostic_interference._design.base import Assignment
+from agnostic_interference import _pipeline
+from agnostic_interference._design.draws import Assignment
 from agnostic_interference._inference import analysis
 from agnostic_interference._inference.methods.null_test import NullTest
 from agnostic_interference._inference.methods.pooled import Pooled
@@ -70,9 +70,9 @@ class Engine:
     """The design and the term of a model, under any assignment."""
 
     def __init__(self, model):
-        self._experiment = experiment = model._experiment
+        self._experiment = experiment = model._study.experiment
         self._specification = experiment.comparisons[0].specification
-        known = experiment.randomization.pools is not None
+        known = experiment.law.is_exact
         self._settings = read_settings(ALPHA, "auto", "either", False, "auto", SOLVER, known)
         self._kept = None
 
@@ -93,7 +93,7 @@ class Engine:
 
     def reusing_probabilities(self):
         """Within this block a public fit, of the present assignment, takes those that are kept."""
-        return patch.object(fitting, "Probabilities", lambda *_: self._source)
+        return patch.object(_pipeline, "Probabilities", lambda *_: self._source)
 
     def analysed(self, mask, least):
         """The rows of this mask that `min_propensity=least` keeps, under every assignment."""
@@ -119,9 +119,9 @@ class Engine:
         outcome = Outcome("Y", values, levels, ordered=levels is None)
         if covariates is not None:
             covariates = Covariates(tuple(map(str, range(covariates.shape[1]))), covariates)
-        setting = analysis.Setting(
+        setting = analysis.ObservedTerm(
             self._specification,
-            experiment.randomization,
+            experiment.law,
             self._assignment,
             experiment.subset,
             covariates,
@@ -131,7 +131,7 @@ class Engine:
             moments = self._source.moments(population.rows)
             settings = replace(self._settings, cov_type="score", direction=direction)
             with patch.object(Score, "fit", Stopped.stop):
-                analysis.analyse(setting, population, moments, outcome, settings)
+                analysis.analyse(setting, population, moments, outcome, Score, settings)
         except REFUSALS:
             return None
         except Stopped as stopped:

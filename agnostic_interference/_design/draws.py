@@ -1,24 +1,48 @@
-"""Seeded draws in chunks, remembered so that a slow sampler is asked only once for each."""
+"""Assignments, and seeded draws of them that are remembered, since a sampler may be slow."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from .._arrays import Array
-from .base import Assignment, Sampler
 
 _CHUNK_CELLS = 1_000_000
 _CACHE_CELLS = 2**28
+
+
+@dataclass(frozen=True)
+class Assignment:
+    """Treatments by row and, in a two-stage design, each row's assigned share.
+
+    Both have one column a draw when there are several draws.
+    """
+
+    treated: Array
+    saturation: Array | None = None
+
+    def take(self, rows: Array) -> Assignment:
+        """Of these rows, in this order."""
+        return Assignment(
+            self.treated[rows], None if self.saturation is None else self.saturation[rows]
+        )
+
+
+Sampler = Callable[[np.random.Generator, int, int], Assignment]
+"""``sampler(rng, first, count)``. Only a stored matrix of draws looks at `first`."""
+
 
 _remembered: WeakKeyDictionary[Sampler, tuple[int, dict[tuple[int, int], Array]]]
 _remembered = WeakKeyDictionary()
 """For each living sampler: the last seed, and the packed treatments by (first draw, count)."""
 
 
-def chunks(sampler: Sampler, size: int, seed: int, start: int, stop: int) -> Iterator[Assignment]:
+def seeded_draws(
+    sampler: Sampler, size: int, seed: int, start: int, stop: int
+) -> Iterator[Assignment]:
     """The draws from `start` to `stop` of `size` rows. The same arguments give the same draws."""
     last, known = _remembered.get(sampler, (seed, {}))
     known = known if last == seed else {}
