@@ -8,8 +8,7 @@ import pandas as pd
 import pytest
 
 import agnostic_interference as ai
-
-from .support.reading import outcomes
+from tests.support.reading import outcomes
 
 pytestmark = pytest.mark.filterwarnings("error")
 N = 240

@@ -5,8 +5,7 @@ import pandas as pd
 import pytest
 
 import agnostic_interference as ai
-
-from .support.reading import covariates, groups
+from tests.support.reading import covariates, groups
 
 pytestmark = pytest.mark.filterwarnings("error")
 N = 300

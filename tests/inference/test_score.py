@@ -19,7 +19,7 @@ from tests.support.dense import Dense
 from tests.support.synthetic import experiment
 from tests.test_reference import each_case, model
 
-ANSWERS = json.loads((Path(__file__).parent / "data" / "score.json").read_text())
+ANSWERS = json.loads((Path(__file__).parents[1] / "data" / "score.json").read_text())
 EXACT = ai.Solver(tol=1e-8)
 N = 10
 PAIRS = np.arange(N) // 2

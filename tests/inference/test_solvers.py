@@ -320,7 +320,7 @@ def test_ctrl_c_leaves_nothing_running(name):
     psutil = pytest.importorskip("psutil")
     with subprocess.Popen(
         [sys.executable, "-c", INTERRUPTED, name],
-        cwd=Path(__file__).parents[1],
+        cwd=Path(__file__).parents[2],
         stdout=subprocess.PIPE,
         text=True,
         preexec_fn=lambda: signal.signal(signal.SIGINT, signal.default_int_handler),
