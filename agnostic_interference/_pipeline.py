@@ -19,14 +19,7 @@ import numpy as np
 from ._arrays import Array
 from ._checks.missing import analysable, missing_outcomes
 from ._design.draws import Assignment
-from ._errors import (
-    DataWarning,
-    NotEstimableError,
-    SimulationError,
-    gathering,
-    recording,
-    warn,
-)
+from ._errors import DataWarning, NotEstimableError, SimulationError, gathering, recording, warn
 from ._inference.analysis import Analysis, ObservedTerm, analyse
 from ._inference.methods.protocol import Inference
 from ._inference.methods.registry import choose_method

@@ -15,7 +15,7 @@ from typing import Any
 
 from ._errors import OptionError, show
 
-PATIENCE = 2.0
+DELAY = 2.0
 """Seconds of work before the bar shows."""
 
 
@@ -45,7 +45,7 @@ def progress_bar(
     if mode not in (True, False, "auto"):
         raise OptionError(f"progress must be 'auto', True or False, not {show(mode)}.")
     progress, finished = Progress(total), threading.Event()
-    delay = PATIENCE if mode == "auto" else 0.0
+    delay = DELAY if mode == "auto" else 0.0
     with ExitStack() as stack:
         if mode:
             thread = threading.Thread(

@@ -8,9 +8,8 @@ from typing import Any
 
 import pandas as pd
 
-from ._arguments import explained
 from ._design.base import Design
-from ._errors import check_choice
+from ._errors import check_choice, explained
 from ._inference.methods.registry import check_method
 from ._inference.optimiser.solvers import check_name
 from ._options import Simulated, Solver, read_settings

@@ -15,8 +15,8 @@ import pandas as pd
 import pytest
 
 import agnostic_interference as ai
-from agnostic_interference._inference.optimiser import solvers, turns
-from agnostic_interference._inference.optimiser.maximize import maximize
+from agnostic_interference._inference.optimiser import solvers
+from agnostic_interference._inference.optimiser.problem import maximize
 from agnostic_interference._limits import current_limits, using_limits
 from tests.support.programs import brute_force, installed, random_program
 
@@ -85,7 +85,7 @@ def test_waiting_for_a_turn_does_not_use_up_the_time_limit(monkeypatch):
             pass
 
     monkeypatch.setattr(time, "monotonic", lambda: now[0])
-    monkeypatch.setattr(turns, "_lock", Busy())
+    monkeypatch.setattr(solvers, "_lock", Busy())
     found = solve(1, deadline=30)
     assert (found.status, found.waited, found.upper) == ("highs: optimal", 100, truth(1))
 
@@ -97,7 +97,7 @@ def test_a_child_can_solve_though_forked_after_a_solve_and_during_anothers_turn(
     holding, done = threading.Event(), threading.Event()
 
     def hold():
-        with turns.turn():
+        with solvers.exclusive_pyomo():
             holding.set()
             done.wait()
 

@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 from .._errors import some
-from .._inputs.data.spellings import in_words, read_as_one
+from .._inputs.data.labels import in_words, read_as_one
 from .._inputs.data.values import clean, folded, truth
 
 _SHORTEST_WORD = 4

@@ -26,9 +26,8 @@ from .._errors import (
     warn,
 )
 from .._inputs.data.conditions import check_labelled
-from .._inputs.data.frames import get_column
+from .._inputs.data.frames import get_column, shifted_columns
 from .._inputs.data.labels import near_labels
-from .._inputs.data.layout import shifted_columns
 from .._inputs.data.table import Table
 from .._inputs.data.values import clean, distinct, truth
 from .arm_labels import arm_key, find_arm, sort_spellings, spelling_doubts

@@ -12,8 +12,8 @@ import pandas as pd
 
 from .._arrays import Array
 from .._errors import DataError, DesignError, show, some
+from .._inputs.data.conditions import read_selection
 from .._inputs.data.frames import as_list
-from .._inputs.data.selection import read_selection
 from .._inputs.data.table import Table
 from .arms import Treatment, choose_arms, example_call, labelled, read_treatment
 from .by_arm import draw_arms

@@ -11,8 +11,8 @@ import pandas as pd
 
 from .._arrays import Array
 from .._errors import DesignError, count_of
+from .._inputs.data.conditions import check_selection
 from .._inputs.data.frames import as_list
-from .._inputs.data.selection import check_selection
 from .._inputs.data.table import Table
 from .._inputs.formula.expression import parse_condition
 from .arms import Treatment

@@ -13,14 +13,13 @@ from .._arrays import Array
 from .._design.arms import ComparedArms, Treatment
 from .._design.base import Design
 from .._errors import DataError, DataWarning, show, some, warn
-from .._inputs.data.conditions import check_labelled, column_name, evaluate
+from .._inputs.data.conditions import check_labelled, column_name, evaluate, fixed_in_advance, holds
 from .._inputs.data.frames import find_column
-from .._inputs.data.selection import fixed_in_advance, holds
 from .._inputs.data.table import Labels, Table
 from .._inputs.formula.expression import Node
 from .._inputs.formula.syntax import (
+    ContrastFactor,
     Exposure,
-    Factor,
     Formula,
     Group,
     Neighbors,
@@ -107,7 +106,7 @@ class Builder:
             "Write 0 or 1, or with treated= one of the column's two labels."
         )
 
-    def _indicator(self, factor: Factor) -> Indicator:
+    def _indicator(self, factor: ContrastFactor) -> Indicator:
         size = len(self._table)
         if not isinstance(factor, Exposure):
             level = factor.at_least if isinstance(factor, Saturation) else None

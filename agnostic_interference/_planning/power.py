@@ -9,9 +9,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._arguments import explained
 from .._design.base import Design
-from .._errors import DataWarning, OptionError, SolverWarning, check_share, check_whole, warn
+from .._errors import (
+    DataWarning,
+    OptionError,
+    SolverWarning,
+    check_share,
+    check_whole,
+    explained,
+    warn,
+)
 from .._inference.methods.registry import check_method
 from .._inference.optimiser.solvers import check_name
 from .._limits import current_limits

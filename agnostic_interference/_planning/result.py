@@ -9,7 +9,7 @@ import pandas as pd
 
 from .._errors import InterferenceError, OptionError, check_choice
 from .._numbers import level, rounded_down
-from .._plotting import as_percent, axes, plain
+from .._results.plots import as_percent, axes, plain
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

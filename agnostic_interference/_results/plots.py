@@ -1,19 +1,19 @@
-"""Plots. Each draws on an Axes and returns it."""
+"""Plots. Each draws on an Axes and returns it. matplotlib is imported only when needed."""
 
 from __future__ import annotations
 
+import textwrap
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from .._errors import NotEstimableError
+from .._errors import InterferenceError, NotEstimableError
 from .._inference.sample.arms import Arms
 from .._inference.sample.case import Case
 from .._inference.sample.diagnostics import ARM_NAMES
 from .._inference.sample.splits import distributions
 from .._numbers import level
-from .._plotting import as_percent, axes, plain
 from .fit import Fit
 
 if TYPE_CHECKING:
@@ -134,3 +134,37 @@ def distribution(ax: Axes | None, label: str, case: Case, best: int) -> Axes:
     as_percent(ax, "y")
     ax.legend(edgecolor="none", framealpha=0.9, fontsize="small")
     return ax
+
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class MissingExtraError(InterferenceError, ImportError):
+    """An optional dependency is not installed."""
+
+
+def axes(ax: Axes | None, height: float = 3.8) -> Axes:
+    """The user's Axes, or a new one."""
+    if ax is not None:
+        return ax
+    try:
+        import matplotlib.pyplot as plt
+    except ImportError:
+        raise MissingExtraError("Plots need matplotlib: pip install matplotlib") from None
+    new = plt.subplots(figsize=(7, height), layout="constrained")[1]
+    new.spines[["top", "right"]].set_visible(False)
+    return new
+
+
+def plain(text: str, width: int = 60) -> str:
+    """Users' text, wrapped, and kept from being read as mathematics."""
+    return textwrap.fill(text, width, break_long_words=False).replace("$", r"\$")
+
+
+def as_percent(ax: Axes, which: str) -> None:
+    """Label the x axis, the y axis or both in percent."""
+    from matplotlib.ticker import FuncFormatter
+
+    for name in which:
+        getattr(ax, f"{name}axis").set_major_formatter(FuncFormatter(lambda v, _: f"{100 * v:g}%"))

@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any, NoReturn
 
 import pandas as pd
 
-from .._arguments import explained
 from .._arrays import Array
 from .._errors import (
     DataWarning,
@@ -17,6 +16,7 @@ from .._errors import (
     check_flag,
     check_share,
     check_whole,
+    explained,
     is_number,
     show,
     warn,

@@ -28,16 +28,16 @@ from .._inference.sample.raking import Balance
 from .._inference.sample.splits import Splits
 from .._inputs.networks.links import Links
 from .._options import Settings, Simulated, Solver
-from . import version_1, version_2
 from .fit import Fit, FittedRow
 from .groupings import Groupings
+from .migrations import from_version_1, from_version_2
 from .plain import from_plain, to_plain
 
 VERSION = 3
 
 _MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {
-    1: version_1.migrate,
-    2: version_2.migrate,
+    1: from_version_1,
+    2: from_version_2,
 }
 """For each earlier version, the function that turns its state into the next version's."""
 

@@ -10,8 +10,7 @@ import pandas as pd
 
 from .._arrays import Array
 from .._inputs.data.frames import get_column
-from .._inputs.data.numerals import separators
-from .._inputs.data.table import Table
+from .._inputs.data.table import Table, separators
 from .._inputs.data.values import clean, truth
 
 _AMOUNT = re.compile(r"[$\u00a3\u20ac] ?-?[\d.,]+|-?[\d.,]+( ?[%$\u00a3\u20ac]| [a-z]{1,6})")

@@ -10,7 +10,7 @@ from .._arrays import Array
 from .._design.arms import Treatment
 from .._design.law import Law
 from .._errors import DataError
-from .._inputs.data.selection import read_selection
+from .._inputs.data.conditions import read_selection
 from .._inputs.data.table import Table
 
 _INSTEAD = "To compare only untreated units, write '... | X == 0'."

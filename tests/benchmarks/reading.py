@@ -10,7 +10,7 @@ import agnostic_interference as ai
 from agnostic_interference._inputs.data.conditions import evaluate
 from agnostic_interference._inputs.data.table import Table
 from agnostic_interference._inputs.formula.expression import parse_condition
-from agnostic_interference._inputs.networks.forms import read_network
+from agnostic_interference._inputs.networks.lookup import read_network
 from agnostic_interference._inputs.networks.matching import Nodes
 
 ROWS = 1_000_000

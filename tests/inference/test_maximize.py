@@ -8,9 +8,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from agnostic_interference import Solver
-from agnostic_interference._inference.optimiser import interactions, presolve, solvers
-from agnostic_interference._inference.optimiser.maximize import maximize
+from agnostic_interference._inference.optimiser import presolve, solvers
+from agnostic_interference._inference.optimiser import program as program_module
 from agnostic_interference._inference.optimiser.milp import Milp
+from agnostic_interference._inference.optimiser.problem import maximize
 from tests.support.programs import brute_force, random_program
 
 seeds = st.integers(0, 10**6)
@@ -63,7 +64,7 @@ def test_an_interrupted_presolve_hands_the_rest_to_the_solver(seed, z, effort, d
     """With `dense` 0 nothing is ever written out, as for a very large program."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(presolve, "EFFORT", effort)
-        patch.setattr(interactions, "DENSE_SIZE", dense)
+        patch.setattr(program_module, "DENSE_SIZE", dense)
         patch.setattr("agnostic_interference._inference.optimiser.milp.ALL_PRODUCTS", 8)
         found, truth = check(seed, z, Solver("highs", tol=1e-4), 12)
     assert found.upper == pytest.approx(truth, abs=2e-3)
@@ -111,7 +112,7 @@ def test_the_solver_and_what_presolve_settled_cover_every_phi(monkeypatch, holds
     settled = start.value(4.0) if holds_optimum else truth
     left = presolve.Presolved(start.removed, truth + 50, settled, free, cost[top])
     monkeypatch.setattr(
-        "agnostic_interference._inference.optimiser.maximize.presolve", lambda *_, **__: left
+        "agnostic_interference._inference.optimiser.problem.presolve", lambda *_, **__: left
     )
     found = maximize(program, 4.0, Solver("highs", tol=1e-4), math.inf)
     assert found.upper == pytest.approx(truth, abs=1e-3)

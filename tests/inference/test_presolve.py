@@ -8,7 +8,8 @@ import math
 import numpy as np
 import pytest
 
-from agnostic_interference._inference.optimiser import interactions, presolve
+from agnostic_interference._inference.optimiser import presolve
+from agnostic_interference._inference.optimiser import program as program_module
 from agnostic_interference._inference.optimiser.program import Quadratic
 from tests.support.programs import random_program
 
@@ -32,7 +33,7 @@ def number(indices):
 @pytest.mark.parametrize("dense", [0, SIZE])
 @pytest.mark.parametrize("part", ["both", "sparse", "factors"])
 def test_every_affordable_row_sum_lies_within_its_limits(monkeypatch, dense, part):
-    monkeypatch.setattr(interactions, "DENSE_SIZE", dense)
+    monkeypatch.setattr(program_module, "DENSE_SIZE", dense)
     for seed in range(25):
         program = random_program(seed, SIZE)[0]
         q, b = program.quadratic, program.weight
@@ -40,7 +41,7 @@ def test_every_affordable_row_sum_lies_within_its_limits(monkeypatch, dense, par
             q = Quadratic.of(
                 q.sparse * (part == "sparse"), [(q.loadings, q.core)] * (part != "sparse")
             )
-        matrix, pairs = q.dense(), interactions.interactions(q)
+        matrix, pairs = q.dense(), program_module.interactions(q)
         sums = REMOVED @ (matrix - np.diag(matrix.diagonal()))
         assert (pairs.least() <= sums.min(axis=0) + 1e-9).all()
         for share in (0.15, 0.4, 1):
@@ -54,7 +55,7 @@ def test_every_affordable_row_sum_lies_within_its_limits(monkeypatch, dense, par
 def test_no_rule_loses_the_optimum(monkeypatch, dense, behind):
     """Follow it down the tree, with the best known value just behind, when rules cut the most."""
     offered, followed = set(), 0
-    monkeypatch.setattr(interactions, "DENSE_SIZE", dense)
+    monkeypatch.setattr(program_module, "DENSE_SIZE", dense)
     monkeypatch.setattr(presolve, "ENUMERATE", 0)
     monkeypatch.setattr(presolve._Search, "_explore", lambda *_: None)
     monkeypatch.setattr(presolve._Search, "_offer", lambda _, at, *__: offered.add(number(at)))

@@ -12,12 +12,8 @@ import pytest
 
 import agnostic_interference as ai
 from agnostic_interference._design.draws import Assignment
-from agnostic_interference._inference.exact_test import (
-    conditional,
-    constructions,
-    layers,
-    sequential,
-)
+from agnostic_interference._inference.exact_test import constructions, layers
+from agnostic_interference._inference.exact_test.pvalues import _pulls, conditional_pvalue
 from agnostic_interference._inference.exact_test.test import randomization_test
 from agnostic_interference._study.covariates import Covariates
 from agnostic_interference._study.outcomes import Outcome
@@ -131,7 +127,7 @@ def test_repeats_hold_the_level_where_the_best_pick_does_not(monkeypatch):
     listed, network, picks = complete(8, 4), ring(8), []
 
     def watched(*arguments):
-        picks.append(conditional.conditional_pvalue(*arguments) or 1.0)
+        picks.append(conditional_pvalue(*arguments) or 1.0)
         return picks[-1]
 
     monkeypatch.setattr(
@@ -216,16 +212,16 @@ def sampling_error(listed):
 
 def test_stages(monkeypatch):
     monkeypatch.setattr(constructions, "_BLOCKS_A_STAGE", 2)
-    pulls, statistics = sequential._pulls, {}
+    statistics = {}
 
     def watched(view, units, scoring, rest, *others):
         """A stage's statistic must be settled by the treatments of the earlier layers."""
-        found = pulls(view, units, scoring, rest, *others)
+        found = _pulls(view, units, scoring, rest, *others)
         earlier = tuple(view.observed.treated[~rest.free, 0])
         np.testing.assert_allclose(found, statistics.setdefault(earlier, found), atol=1e-12)
         return found
 
-    monkeypatch.setattr(sequential, "_pulls", watched)
+    monkeypatch.setattr("agnostic_interference._inference.exact_test.pvalues._pulls", watched)
     listed, network = complete(9, 4), ring(9)
     formula = "Y ~ exposure(W, threshold=2) | X"
     p, methods = pvalues(formula, ai.Complete(), listed, direct, network=network)

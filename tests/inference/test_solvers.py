@@ -16,8 +16,8 @@ import scipy.sparse as sp
 
 import agnostic_interference as ai
 from agnostic_interference._inference.optimiser import solvers
-from agnostic_interference._inference.optimiser.maximize import maximize
 from agnostic_interference._inference.optimiser.milp import Milp
+from agnostic_interference._inference.optimiser.problem import maximize
 from agnostic_interference._inference.optimiser.program import Program, Quadratic
 from tests.support.programs import brute_force, installed, random_program
 from tests.support.synthetic import experiment
@@ -101,7 +101,7 @@ def test_one_tangent_leaves_a_gap_that_more_tangents_close(monkeypatch):
     monkeypatch.setattr("agnostic_interference._inference.optimiser.milp.MOST_TANGENTS", 1)
     solver = ai.Solver("highs", tol=1e-5, presolve=False)
     assert maximize(program, 4.0, solver, math.inf).upper == pytest.approx(truth, abs=1e-4)
-    monkeypatch.setattr("agnostic_interference._inference.optimiser.maximize.ROUNDS", 1)
+    monkeypatch.setattr("agnostic_interference._inference.optimiser.problem.ROUNDS", 1)
     once = maximize(program, 4.0, solver, math.inf)
     assert once.upper > truth + 0.1
     assert not once.closed
@@ -302,7 +302,7 @@ INTERRUPTED = """
 import math, sys, threading
 from agnostic_interference import Solver
 from agnostic_interference._bound import solvers
-from agnostic_interference._bound.maximize import maximize
+from agnostic_interference._inference.optimiser.problem import maximize
 from tests.support.programs import random_program
 
 run = solvers.run

@@ -72,7 +72,7 @@ def test_a_stopped_solvers_gap_is_never_claimed(cov_type, monkeypatch):
     )
     exact = model.fit(cov_type=cov_type, solver=ai.Solver(tol=1e-6))
     most, z = exact.confint(scale="units")["lower"].item(), exact.test(0.45)["z"].item()
-    monkeypatch.setattr("agnostic_interference._inference.optimiser.maximize.presolve", unfinished)
+    monkeypatch.setattr("agnostic_interference._inference.optimiser.problem.presolve", unfinished)
     with pytest.warns(ai.SolverWarning):
         result = model.fit(cov_type=cov_type, solver=ai.Solver(time_limit=0))
         row, summary, test = result.tidy().iloc[0], result.summary(), result.test(0.45)

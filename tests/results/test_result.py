@@ -151,10 +151,10 @@ def test_diagnostics_by_hand():
 
 
 def test_the_bar_shows_only_for_slow_work(monkeypatch, capsys):
-    monkeypatch.setattr(_progress, "PATIENCE", 1000)
+    monkeypatch.setattr(_progress, "DELAY", 1000)
     clean.model().fit()
     assert capsys.readouterr() == ("", "")
-    monkeypatch.setattr(_progress, "PATIENCE", 0.01)
+    monkeypatch.setattr(_progress, "DELAY", 0.01)
     for mode, shown in (("auto", True), (False, False)):
         with _progress.progress_bar(mode, 3, "term"):
             time.sleep(0.5)

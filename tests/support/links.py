@@ -1,7 +1,7 @@
 """A network as the model reads it."""
 
 from agnostic_interference._inputs.data.table import Table
-from agnostic_interference._inputs.networks.forms import read_network
+from agnostic_interference._inputs.networks.lookup import read_network
 from agnostic_interference._inputs.networks.matching import Nodes
 
 

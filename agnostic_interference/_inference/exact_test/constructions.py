@@ -18,8 +18,7 @@ from ..._design.law import Law
 from ..._design.lottery import Lottery
 from ..._design.saturations import Queues, SaturationLottery
 from .layers import Arrangement, Layers
-from .reference import Draw, Reference, Streams, arm_variance, pilot_chances, pilot_rng
-from .view import View
+from .reference import Draw, Reference, Streams, View, arm_variance, pilot_chances, pilot_rng
 
 FISHER = "Fisher"
 FOCAL = "focal units"

@@ -17,7 +17,7 @@ import scipy.sparse as sp
 from ..._arrays import Array, Sparse, firsts, membership, number_distinct, rows_of
 from ..._exposure.specification import Indicator
 from ..._exposure.weights import Weights
-from .view import View
+from .reference import View
 
 _ENTRIES = 500_000
 _BUNDLES = 24

@@ -23,13 +23,10 @@ from ..._progress import progress_bar
 from ..._study.covariates import Covariates
 from ..._study.experiment import Experiment
 from ..._study.rows import Row
-from .conditional import Advance, conditional_pvalue
 from .constructions import Construction, construct, repeated
-from .paired import paired_pvalue
-from .reference import Streams
+from .pvalues import Advance, conditional_pvalue, paired_pvalue, sequential_pvalue
+from .reference import Streams, View
 from .scores import Units
-from .sequential import sequential_pvalue
-from .view import View
 
 _SIGNS = {"either": 0, "positive": 1, "negative": -1}
 

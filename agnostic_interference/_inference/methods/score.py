@@ -21,8 +21,7 @@ from ..._arrays import Array
 from ..._moments.pair_matrix import PairMatrix
 from ..._moments.tables import Needs, PairMoments
 from ..answers import Bound, Test, normal_tail
-from ..optimiser.maximize import maximize
-from ..optimiser.problem import SOLVER_P, z_for_rise
+from ..optimiser.problem import SOLVER_P, maximize, z_for_rise
 from ..sample.case import Case
 from ..sample.diagnostics import Diagnostics
 from .null_test import NullTest

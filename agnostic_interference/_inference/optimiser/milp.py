@@ -10,8 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..._arrays import Array, Sparse
-from .interactions import interactions
-from .program import Point, Program, Quadratic
+from .program import Point, Program, Quadratic, interactions
 
 ALL_PRODUCTS = 40
 """Up to this many variables, every product gets a variable of its own, which is tightest."""

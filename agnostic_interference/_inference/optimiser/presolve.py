@@ -26,8 +26,7 @@ from itertools import count
 import numpy as np
 
 from ..._arrays import Array
-from .interactions import Dense, Structured, interactions
-from .program import Program
+from .program import Dense, Program, Structured, interactions
 
 ENUMERATE = 10
 """With this many free variables, every choice is tried."""
@@ -37,7 +36,7 @@ SLACK = 1e-9
 
 
 @dataclass(frozen=True)
-class Node:
+class SearchNode:
     """The phi that remove `removed`, and some of `free`, at a total cost from `low` to `high`.
 
     `variance` is V + c with only `removed` gone, which cost `paid`. `gain` is what removing each
@@ -54,14 +53,14 @@ class Node:
     high: float
     bound: float
 
-    def keeping(self, keep: Array) -> Node:
+    def keeping(self, keep: Array) -> SearchNode:
         """With only these of the free variables left free, and the others at 1."""
         (index,) = np.nonzero(keep)
         return replace(
             self, free=self.free[index], gain=self.gain[index], pairs=self.pairs.take(index)
         )
 
-    def removing(self, index: Array, weight: Array) -> Node:
+    def removing(self, index: Array, weight: Array) -> SearchNode:
         """With these of the free variables at 0."""
         shift = self.pairs.column_sum(index)
         keep = np.ones(len(self.free), dtype=bool)
@@ -103,7 +102,7 @@ def presolve(
         return Presolved(
             search.removed, upper, program.total + search.best, root.free, program.total
         )
-    queue: list[tuple[float, int, Node]] = []
+    queue: list[tuple[float, int, SearchNode]] = []
     order, effort = count(), 0.0
     pending = [root] if n else []
     while True:
@@ -140,16 +139,16 @@ class _Search:
         self.best = z * program.all_ones.deviation(z)
         self._explored = False
 
-    def root(self) -> Node:
+    def root(self) -> SearchNode:
         """Every phi."""
         p = self._program
         variance, gain = p.start(self._z)
         pairs = interactions(p.quadratic) if len(gain) <= 100 else Structured(p.quadratic)
-        return Node(
+        return SearchNode(
             self.removed, np.arange(len(gain)), 0.0, variance, gain, pairs, 0.0, p.total, math.inf
         )
 
-    def tighten(self, node: Node) -> Node | None:
+    def tighten(self, node: SearchNode) -> SearchNode | None:
         """Apply the rules until they stall. None if the node holds nothing better than `best`."""
         z = self._z
         while True:
@@ -212,7 +211,7 @@ class _Search:
             if node.paid > node.high + SLACK:
                 return None
 
-    def ceiling(self, node: Node) -> tuple[Array, Array, float, Array]:
+    def ceiling(self, node: SearchNode) -> tuple[Array, Array, float, Array]:
         """An upper limit on the objective in each of consecutive ranges of cost.
 
         Also the ranges' edges, the variance per unit of cost at the highest limit, and the most
@@ -232,7 +231,7 @@ class _Search:
         values[beyond] = -np.inf
         return values, edges, float(slope[values.argmax()]), reach
 
-    def split(self, node: Node) -> list[Node]:
+    def split(self, node: SearchNode) -> list[SearchNode]:
         """Halve a wide range of costs, or else decide the most promising variable."""
         b = self._weight[node.free]
         low = max(node.low, node.paid)
@@ -250,7 +249,7 @@ class _Search:
         if value > self.best:
             self.best, self.removed = value, removed
 
-    def _enumerate(self, node: Node, matrix: Array) -> None:
+    def _enumerate(self, node: SearchNode, matrix: Array) -> None:
         choices = _choices(len(matrix))
         variance = node.variance + choices @ node.gain + ((choices @ matrix) * choices).sum(axis=1)
         paid = node.paid + choices @ self._weight[node.free]
@@ -258,7 +257,7 @@ class _Search:
         removed = np.concatenate([node.removed, node.free[choices[top] > 0]])
         self._offer(removed, variance[top], paid[top])
 
-    def _explore(self, node: Node) -> None:
+    def _explore(self, node: SearchNode) -> None:
         """Look for a good phi: remove greedily, through losses too, as all ones can be a trap."""
         b, gain = self._weight[node.free], node.gain.copy()
         variance, paid, path = node.variance, node.paid, [node.removed]

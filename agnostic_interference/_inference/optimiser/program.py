@@ -1,4 +1,8 @@
-"""The program: maximise b.phi + z sqrt(max(phi' Q phi, 0) + c) over binary phi."""
+"""The program: maximise b.phi + z sqrt(max(phi' Q phi, 0) + c) over binary phi.
+
+phi is 1 for a unit that is taken to be unaffected. `Dense` and `Structured` say how far the
+off-diagonal of Q can move the variance, which presolve and the linear model both ask.
+"""
 
 from __future__ import annotations
 
@@ -14,7 +18,7 @@ from ..._arrays import Array, Sparse, entries_at, gather, rows_of
 
 
 @dataclass(frozen=True)
-class Factor:
+class LowRank:
     """The symmetric matrix loadings core loadings'. Its two parts are both dense or both sparse."""
 
     loadings: Array | Sparse
@@ -27,13 +31,13 @@ class Factor:
     def _transposed(self) -> Array | Sparse:
         return self.loadings.T
 
-    def take(self, index: Array) -> Factor:
+    def take(self, index: Array) -> LowRank:
         """The principal submatrix."""
         loadings = self.loadings[index]
         if isinstance(loadings, np.ndarray):
-            return Factor(loadings, self.core)
+            return LowRank(loadings, self.core)
         used = np.flatnonzero(np.bincount(loadings.indices))
-        return Factor(loadings[:, used], self.core[used][:, used])
+        return LowRank(loadings[:, used], self.core[used][:, used])
 
     def diagonal(self) -> Array:
         """Its diagonal."""
@@ -58,7 +62,7 @@ class Quadratic:
     """The symmetric matrix Q: a sparse one plus any number of factors."""
 
     sparse: Sparse
-    factors: tuple[Factor, ...] = ()
+    factors: tuple[LowRank, ...] = ()
 
     @classmethod
     def of(
@@ -66,9 +70,9 @@ class Quadratic:
     ) -> Quadratic:
         """From the sparse part and (loadings, core) pairs."""
         parts = [
-            Factor(f, k if isinstance(k, np.ndarray) else k.toarray())
+            LowRank(f, k if isinstance(k, np.ndarray) else k.toarray())
             if isinstance(f, np.ndarray)
-            else Factor(sp.csr_array(f), sp.csr_array(k))
+            else LowRank(sp.csr_array(f), sp.csr_array(k))
             for f, k in factors
         ]
         return cls(sp.csr_array(sparse), tuple(parts))
@@ -150,7 +154,7 @@ class Program:
         return self.point(np.zeros(0, dtype=np.int64))
 
     def start(self, z: float) -> tuple[float, Array]:
-        """V + c at phi = 1, and what observed each variable alone to 0 would add to it."""
+        """V + c at phi = 1, and what setting each variable alone to 0 would add to it."""
         variance = float(self.row_sums.sum()) + z * z * self.allowance
         return variance, self.diagonal - 2 * self.row_sums
 
@@ -177,3 +181,121 @@ class Point:
         rise, variance = value - self.weight, max(self.variance, 0)
         scale = variance + math.sqrt(variance**2 + 4 * self.allowance * rise**2)
         return rise * math.sqrt(2 / scale) if scale else math.inf
+
+
+DENSE_SIZE = 600
+"""Up to this many free variables, Q is written out, which gives much tighter limits."""
+
+
+class Dense:
+    """The off-diagonal, written out."""
+
+    def __init__(self, matrix: Array) -> None:
+        self.matrix = matrix
+
+    def take(self, index: Array) -> Dense:
+        """For these variables alone."""
+        return Dense(self.matrix[np.ix_(index, index)])
+
+    def column_sum(self, index: Array) -> Array:
+        """The sum of these columns."""
+        return self.matrix[index].sum(axis=0)
+
+    def least(self) -> Array:
+        """For each row, a lower limit on the sum of any of its entries."""
+        return np.minimum(self.matrix, 0).sum(axis=1)
+
+    def most(self, weight: Array, budget: Array) -> Array:
+        """For each row, an upper limit on a sum of entries whose weights fit in its budget."""
+        gains = np.maximum(self.matrix, 0)
+        room = int(min(budget.max() / weight.min(), len(weight))) + 1
+        if budget.min() >= weight.sum():
+            return gains.sum(axis=1)
+        # The dual of the fractional knapsack: any price for weight gives a valid limit.
+        ratio = gains / weight
+        if room < len(weight):
+            order = np.argpartition(-ratio, room, axis=1)[:, : room + 1]
+        else:
+            order = np.broadcast_to(np.arange(len(weight)), ratio.shape)
+        rows = np.arange(len(weight))[:, None]
+        order = order[rows, np.argsort(-ratio[rows, order], axis=1)]
+        fits = (np.cumsum(weight[order], axis=1) < budget[:, None]).sum(axis=1)
+        price = ratio[rows[:, 0], order[rows[:, 0], np.minimum(fits, order.shape[1] - 1)]]
+        price[fits == len(weight)] = 0
+        return price * budget + np.maximum(gains - price[:, None] * weight, 0).sum(axis=1)
+
+
+class Structured:
+    """The off-diagonal as a sparse matrix plus factors, at a cost linear in what is stored."""
+
+    def __init__(self, quadratic: Quadratic) -> None:
+        self._quadratic = quadratic
+
+    def take(self, index: Array) -> Dense | Structured:
+        """For these variables alone."""
+        return interactions(self._quadratic.take(index))
+
+    def column_sum(self, index: Array) -> Array:
+        """The sum of these columns, in the other rows."""
+        chosen = np.zeros(len(self._quadratic))
+        chosen[index] = 1
+        return self._quadratic @ chosen
+
+    def least(self) -> Array:
+        """For each row, a lower limit on the sum of any of its entries."""
+        losses = _by_row(np.add, self._quadratic.sparse, np.minimum(self._off_diagonal, 0))
+        return sum(((signed - size) / 2 for _, signed, size in self._factor_sums), losses)
+
+    def most(self, weight: Array, budget: Array) -> Array:
+        """For each row, an upper limit on a sum of entries whose weights fit in its budget.
+
+        That is at most all its positive entries, and at most the budget times its largest entry per
+        unit of weight. A factor's entries are not listed. But x+ = (x + |x|) / 2, and
+        |L K L'| <= |L| |K| |L|' entry by entry.
+        """
+        sparse, gains = self._quadratic.sparse, np.maximum(self._off_diagonal, 0)
+        total = _by_row(np.add, sparse, gains)
+        gains /= weight.take(sparse.indices)
+        most = np.minimum(total, budget * _by_row(np.maximum, sparse, gains))
+        positive, steepest = np.zeros((2, len(weight)))
+        for factor, signed, size in self._factor_sums:
+            positive += (signed + size) / 2
+            steepest += factor.loadings @ (factor.core @ _column_peaks(factor.loadings, weight))
+        return most + np.minimum(positive, budget * steepest)
+
+    @cached_property
+    def _off_diagonal(self) -> Array:
+        sparse = self._quadratic.sparse
+        return np.where(rows_of(sparse) == sparse.indices, 0, sparse.data)
+
+    @cached_property
+    def _factor_sums(self) -> list[tuple[LowRank, Array, Array]]:
+        """For each factor: |L| |K| |L|', the factor's row sums, and those of that matrix."""
+        factors, ones = self._quadratic.factors, np.ones(len(self._quadratic))
+        sizes = [LowRank(abs(factor.loadings), abs(factor.core)) for factor in factors]
+        return [(size, factor @ ones, size @ ones) for factor, size in zip(factors, sizes)]
+
+
+def _by_row(operation: np.ufunc, matrix: Sparse, values: Array) -> Array:
+    """The operation over each row's values, and 0 for an empty row."""
+    found, (used,) = np.zeros(matrix.shape[0]), np.nonzero(np.diff(matrix.indptr))
+    found[used] = operation.reduceat(values, matrix.indptr[used])
+    return found
+
+
+def _column_peaks(loadings: Array | Sparse, weight: Array) -> Array:
+    """Each column's largest entry per unit of weight, for entries that are not negative."""
+    if isinstance(loadings, np.ndarray):
+        return (loadings / weight[:, None]).max(axis=0)
+    peaks = np.zeros(loadings.shape[1])
+    np.maximum.at(peaks, loadings.indices, loadings.data / weight[rows_of(loadings)])
+    return peaks
+
+
+def interactions(quadratic: Quadratic) -> Dense | Structured:
+    """The form that suits this size."""
+    if len(quadratic) > DENSE_SIZE:
+        return Structured(quadratic)
+    matrix = quadratic.dense()
+    np.fill_diagonal(matrix, 0)
+    return Dense(matrix)

@@ -1,13 +1,19 @@
-"""Running a solver through Pyomo, and taking from it only a bound that it has proved."""
+"""Running a solver through Pyomo, and taking from it only a bound that it has proved.
+
+Pyomo keeps its temporary files and stale flags in globals, so one thread at a time may use it.
+"""
 
 from __future__ import annotations
 
+import logging
 import math
 import os
 import re
 import signal
 import subprocess
+import sys
 import threading
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -15,7 +21,6 @@ from pathlib import Path
 from typing import Any
 
 from ..._errors import OptionError, nearest
-from .turns import streams_untouched, turn
 
 AUTOMATIC = ("gurobi", "highs", "scip", "cbc", "glpk")
 """Tried in this order when no solver is named."""
@@ -50,7 +55,7 @@ def check_name(name: str | None) -> None:
         return
     if _REMOTE.search(name.casefold()):
         raise OptionError(f"The solver {name!r} may send the program elsewhere. Use a local one.")
-    with turn():
+    with exclusive_pyomo():
         from pyomo.environ import SolverFactory
     if name.casefold() not in SolverFactory or name.startswith("_"):
         known = [*AUTOMATIC, "cplex", "xpress"]
@@ -81,7 +86,7 @@ def _gurobi_is_remote() -> bool:
 def run(name: str, model: Any, seconds: float, gap: float) -> Answer:
     """Minimise for at most `seconds`, and load the best solution, if any, into the model."""
     try:
-        with turn(), _interruptible():
+        with exclusive_pyomo(), _interruptible():
             if name in _DIRECT:
                 return _run_direct(_DIRECT[name], model, seconds, gap)
             return _run_classic(name, model, seconds)
@@ -207,3 +212,56 @@ def _run_classic(name: str, model: Any, seconds: float) -> Answer:
 
 def _finite(value: Any) -> float | None:
     return float(value) if isinstance(value, int | float) and abs(value) < 1e30 else None
+
+
+_lock = threading.RLock()
+
+
+@contextmanager
+def exclusive_pyomo() -> Iterator[float]:
+    """Have Pyomo to this thread, with its log off. Yields the seconds that were spent waiting."""
+    start = time.monotonic()
+    with _lock:
+        waited = time.monotonic() - start
+        import pyomo.environ  # noqa: F401 (registers the solvers)
+
+        logger = logging.getLogger("pyomo")
+        level = logger.level
+        logger.setLevel(logging.CRITICAL)  # the result reports what happened
+        try:
+            yield waited
+        finally:
+            logger.setLevel(level)
+
+
+@contextmanager
+def streams_untouched() -> Iterator[None]:
+    """Stop Pyomo from diverting standard output and error to hide a solver's log.
+
+    It diverts them for the whole process, so what other threads print or warn would be lost. Use
+    this inside `exclusive_pyomo`.
+    """
+    from pyomo.common import tee
+    from pyomo.common.enums import CaptureOutputMode
+
+    mode, tee.OVERRIDE_CAPTURE_OUTPUT = tee.OVERRIDE_CAPTURE_OUTPUT, CaptureOutputMode.DISABLE
+    try:
+        yield
+    finally:
+        tee.OVERRIDE_CAPTURE_OUTPUT = mode
+
+
+def _stop_highs_workers() -> None:
+    """HiGHS keeps idle threads after a solve. A forked child would wait for them for ever."""
+    if highs := getattr(sys.modules.get("highspy"), "Highs", None):
+        highs.resetGlobalScheduler(True)  # those of this thread alone; the next solve starts more
+
+
+def _renew_lock() -> None:
+    """A forked child lacks the thread that may have held the lock, and would wait for ever."""
+    global _lock
+    _lock = threading.RLock()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(before=_stop_highs_workers, after_in_child=_renew_lock)

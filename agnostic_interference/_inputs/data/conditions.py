@@ -1,10 +1,13 @@
-"""Evaluating a parsed condition on the data, with missing values kept as missing."""
+"""Evaluating a parsed condition on the data, and the rows that a condition or a mask picks.
+
+Missing values are kept as missing. Which rows are picked must not depend on the randomization.
+"""
 
 from __future__ import annotations
 
 import operator
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from datetime import date
 from functools import reduce
 from typing import Any
@@ -13,16 +16,24 @@ import numpy as np
 import pandas as pd
 
 from ..._arrays import Array, firsts
-from ..._errors import nearest, quietly, show, some, warn_of
-from ..formula.expression import Node
+from ..._errors import (
+    DataError,
+    DataWarning,
+    OptionError,
+    nearest,
+    quietly,
+    show,
+    some,
+    warn,
+    warn_of,
+)
+from ..formula.expression import Node, parse_condition
 from .dates import holds_dates, looks_like_date, read_date, read_dates
 from .frames import find_column, get_column, no_such_column
-from .labels import warn_of_lookalikes
-from .numerals import CODES
+from .labels import ADVICE, in_words, read_as_one, warn_of_lookalikes
 from .rounding import ARITHMETIC, Quantity, calculate, sign
-from .spellings import ADVICE, in_words, read_as_one
-from .table import Table
-from .values import as_number, clean, folded, series, truth
+from .table import CODES, Table
+from .values import as_number, clean, distinct, folded, series, truth
 
 _COMPARISONS: dict[str, Callable[[Any, Any], Any]] = {
     "==": operator.eq, "!=": operator.ne, "<": operator.lt, "<=": operator.le,
@@ -273,3 +284,52 @@ def _numbers(node: Node, table: Table) -> Any:
         holds = _logic(node, table)
         return np.where(holds == _UNKNOWN, np.nan, holds)
     raise node.span.error("Expected a number or a numeric column. Text can only be == or !=.")
+
+
+def fixed_in_advance(node: Node, randomized: Collection[Any], what: str) -> Node:
+    """Refuse a choice of units that depends on the randomization or on its results."""
+    for part in node.walk():
+        if part.kind == "name" and part.value in randomized:
+            raise part.span.error(
+                f"{what} must not depend on treatment or outcome, as {show(part.value)} does: "
+                "choosing units that way would bias the bound. To compare only untreated units, "
+                "write the condition after the bar, as in '... | X == 0'. To compare two of "
+                "several arms, name them with treated= and control=."
+            )
+    return node
+
+
+def holds(node: Node, table: Table, what: str) -> Array:
+    """The rows that meet a condition. Where a missing value leaves it open, they do not."""
+    met = evaluate(node, table)
+    if (met < 0).any():
+        warn(
+            f"{what} ({node.span.text}) cannot be decided for {table.who(met < 0)}, because of "
+            "missing values. They count as not meeting it.",
+            DataWarning,
+        )
+    return met == 1
+
+
+def check_selection(what: str, given: Any) -> None:
+    """Refuse what is neither a condition nor a mask."""
+    if not isinstance(given, str) and (not hasattr(given, "__len__") or np.ndim(given) != 1):
+        raise OptionError(f"{what} must be a condition such as 'round == 2', or a boolean mask.")
+
+
+def read_selection(given: Any, table: Table, randomized: Collection[Any], what: str) -> Array:
+    """The rows that the argument `what` picks: all, if it is None."""
+    if given is None:
+        return np.ones(len(table), dtype=bool)
+    check_selection(what, given)
+    if isinstance(given, str):
+        return holds(fixed_in_advance(parse_condition(given), randomized, what), table, what)
+    mask = table.aligned(given, f"The {what} mask")
+    codes, raw = distinct(mask, f"The {what} mask")
+    levels = np.array([*(truth(clean(value)) for value in raw), None])[codes]
+    if (bad := pd.isna(levels)).any():
+        raise DataError(
+            f"The {what} mask must be True or False, but has {some(mask[bad])} "
+            f"for {table.who(bad)}. Use mask.fillna(False) for missing values."
+        )
+    return levels == 1

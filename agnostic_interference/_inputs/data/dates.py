@@ -11,8 +11,7 @@ import pandas as pd
 
 from ..._arrays import Array
 from ..._errors import DataError, some
-from .markers import without_markers
-from .values import distinct
+from .values import distinct, without_markers
 
 _ISO = re.compile(
     r"(\d{4})[-/.](\d\d?)[-/.](\d\d?)"
@@ -26,7 +25,7 @@ _OTHER = re.compile(
 _UNIT = "datetime64[us]"
 
 
-class Moments(NamedTuple):
+class Times(NamedTuple):
     """Times on the local clock, and in UTC if their zone is known. NaT where missing."""
 
     local: Array
@@ -47,7 +46,7 @@ def holds_dates(column: pd.Series) -> bool:
     return any(map(looks_like_date, column.dropna().iloc[:20]))
 
 
-def read_date(value: Any) -> Moments | None:
+def read_date(value: Any) -> Times | None:
     """One date, if it is written year first."""
     if isinstance(value, str) and not _ISO.fullmatch(value):
         try:
@@ -57,16 +56,16 @@ def read_date(value: Any) -> Moments | None:
     return _moments([value])
 
 
-def read_dates(column: pd.Series, what: str) -> Moments:
+def read_dates(column: pd.Series, what: str) -> Times:
     """A column of dates, or of text that gives the year first."""
     if isinstance(column.dtype, pd.PeriodDtype):
         column = column.dt.to_timestamp()
     if column.dtype.kind == "M":
         zone = getattr(getattr(column.dtype, "pyarrow_dtype", column.dtype), "tz", None)
         if zone is None:
-            return Moments(column.astype(_UNIT).to_numpy(), None)
+            return Times(column.astype(_UNIT).to_numpy(), None)
         times = pd.DatetimeIndex(column)
-        return Moments(
+        return Times(
             times.tz_localize(None).to_numpy(_UNIT), times.tz_convert(None).to_numpy(_UNIT)
         )
     if column.dtype.kind in "iuf" and column.notna().any():
@@ -85,18 +84,18 @@ def read_dates(column: pd.Series, what: str) -> Moments:
             f"{what} has {some(bad[:3])}, which cannot be read as dates in year-month-day order. "
             "Convert it with pandas.to_datetime, saying which comes first (dayfirst= or format=)."
         )
-    return Moments(found.local[codes], None if found.utc is None else found.utc[codes])
+    return Times(found.local[codes], None if found.utc is None else found.utc[codes])
 
 
-def _moments(values: list[Any]) -> Moments | None:
+def _moments(values: list[Any]) -> Times | None:
     try:
         clocks, offsets = zip(*map(_clock, values))
         local = np.array(clocks, dtype=_UNIT)
     except (TypeError, ValueError):
         return None
     if any(offset is None for offset, clock in zip(offsets, clocks) if clock is not None):
-        return Moments(local, None)
-    return Moments(local, local - np.array([o or 0 for o in offsets], dtype="timedelta64[s]"))
+        return Times(local, None)
+    return Times(local, local - np.array([o or 0 for o in offsets], dtype="timedelta64[s]"))
 
 
 def _clock(value: Any) -> tuple[Any, int | None]:

@@ -11,8 +11,7 @@ import pandas as pd
 
 from ..._arrays import Array
 from ..._errors import DataError, DataWarning, show, some, warn
-from .markers import MARKERS, judge, without_markers
-from .values import check_digits, clean, distinct, unpadded
+from .values import MARKERS, check_digits, clean, distinct, judge, unpadded, without_markers
 
 UNKNOWN = -1
 BLANK = -2

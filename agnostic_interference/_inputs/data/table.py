@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Collection
 from typing import Any
 
@@ -10,14 +11,29 @@ import pandas as pd
 
 from ..._arrays import Array, firsts, number_distinct
 from ..._errors import DataError, count_of, show, some, warn_of
-from .frames import as_list, copy_frame, get_column
+from .dates import looks_like_date
+from .frames import (
+    as_list,
+    blank_rows,
+    copy_frame,
+    get_column,
+    shifted_columns,
+    stray_rows,
+    without_margins,
+)
 from .ids import Ids
-from .labels import Labels, read_labels
-from .layout import blank_rows, shifted_columns, stray_rows, without_margins
-from .markers import TYPED, Use, without_markers
-from .numerals import remedy, separators
-from .spellings import ADVICE, same_number, same_numeral, words_among_numbers
-from .values import as_number, clean, distinct, series, truth
+from .labels import ADVICE, Labels, read_labels, same_number, same_numeral, words_among_numbers
+from .values import (
+    TYPED,
+    Use,
+    as_number,
+    clean,
+    distinct,
+    has_decimal_comma,
+    series,
+    truth,
+    without_markers,
+)
 
 
 class Table:
@@ -188,3 +204,40 @@ def id_values(frame: pd.DataFrame, columns: list[Any]) -> pd.Index:
     """A frame's ids: the named column or columns."""
     values = [get_column(frame, name) for name in columns]
     return pd.Index(values[0]) if len(values) == 1 else pd.MultiIndex.from_arrays(values)
+
+
+_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([,.' \u2019])\d{2,3}(?:\1\d{2,3})*(?<=\d{3})(?:[.,]\d+)?")
+
+CODES = (
+    "To use the codes behind the labels, read the file with convert_categoricals=False; or "
+    "compare with a label in quotes."
+)
+
+
+def separators(values: list[Any]) -> tuple[str, str] | None:
+    """The separators that kept these values from being read as numbers, and the fix."""
+    texts = [value for value in values if isinstance(value, str)][:1000]
+    marks = [match.group(1) for text in texts if (match := _GROUPED.fullmatch(text))]
+    commas = [text for text in texts if has_decimal_comma(text)]
+    if commas and marks.count(",") < len(texts) and len(commas) >= marks.count(","):
+        also = next((f" and thousands={mark!r}" for mark in marks if mark != ","), "")
+        return "decimal commas", f"Read the file with decimal=','{also}."
+    if not marks:
+        return None
+    if len(commas) == len(texts):
+        return "commas", (
+            "Read the file with thousands=',' if they part thousands, or with decimal=',' if they "
+            "are decimal commas."
+        )
+    return "thousands separators", f"Read the file with thousands={marks[0]!r}."
+
+
+def remedy(column: pd.Series, bad: list[Any]) -> str:
+    """What to do about values that are not numbers."""
+    if looks_like_date(bad[0]):
+        return "Compare a date with one in quotes, as in day >= '2020-01-31'."
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return CODES
+    if isinstance(bad[0], str) and re.search(r"\d", bad[0]):
+        return "Leave the bare number in each cell, without units, words or brackets."
+    return "Recode these, or read them as missing with na_values=."

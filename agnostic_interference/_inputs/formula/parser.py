@@ -17,7 +17,17 @@ from .expression import (
     parse_expression,
     whole,
 )
-from .syntax import Exposure, Factor, Formula, Group, Neighbors, Own, Restriction, Saturation, Term
+from .syntax import (
+    ContrastFactor,
+    Exposure,
+    Formula,
+    Group,
+    Neighbors,
+    Own,
+    Restriction,
+    Saturation,
+    Term,
+)
 
 MAX_TERMS = 50
 MAX_FACTORS = 6
@@ -34,7 +44,7 @@ def parse_formula(text: Any) -> Formula:
         terms.setdefault(node.span.text, Term(node.span, _contrast(node)))
     if len(terms) > MAX_TERMS:
         raise span.error(f"The formula is too long: it has more than {MAX_TERMS} terms.")
-    given: list[Factor | Neighbors] = []
+    given: list[ContrastFactor | Neighbors] = []
     restrictions = []
     for node in _summands(fixed, also="and"):
         if node.kind in ("==", "!=", "in", "not in"):
@@ -137,7 +147,7 @@ def _outcome(node: Node) -> Node:
     return node
 
 
-def _contrast(node: Node) -> tuple[Factor, ...]:
+def _contrast(node: Node) -> tuple[ContrastFactor, ...]:
     if node.kind != "call" or node.value != "joint":
         return (_factor(node),)
     if not 2 <= len(node.parts) <= MAX_FACTORS:
@@ -147,7 +157,7 @@ def _contrast(node: Node) -> tuple[Factor, ...]:
     return tuple(_factor(part) for part in node.parts)
 
 
-def _factor(node: Node) -> Factor:
+def _factor(node: Node) -> ContrastFactor:
     if node.kind == "name":
         return Own(node.span, node.value)
     if node.kind == "call" and node.value == "C" and [p.kind for p in node.parts] == ["name"]:

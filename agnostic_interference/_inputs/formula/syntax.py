@@ -62,7 +62,8 @@ class Saturation:
     at_least: float
 
 
-Factor = Own | Exposure | Saturation
+ContrastFactor = Own | Exposure | Saturation
+"""Something that is 0 or 1 for each unit under each assignment."""
 
 
 @dataclass(frozen=True)
@@ -70,7 +71,7 @@ class Term:
     """One contrast: exposed if all its factors are 1, unexposed if all are 0."""
 
     span: Span
-    factors: tuple[Factor, ...]
+    factors: tuple[ContrastFactor, ...]
 
 
 @dataclass(frozen=True)
@@ -78,22 +79,22 @@ class Restriction:
     """``factor == value`` after the bar (or ``!=``, or ``in`` the labels of a pool)."""
 
     span: Span
-    factor: Factor
+    factor: ContrastFactor
     values: tuple[Any, ...]
     equal: bool
 
 
 @dataclass(frozen=True)
 class Formula:
-    """``outcomes ~ terms | held + restrictions``."""
+    """``outcomes ~ terms | given + restrictions``."""
 
     text: str
     outcomes: tuple[Node, ...]
     terms: tuple[Term, ...]
-    given: tuple[Factor | Neighbors, ...]
+    given: tuple[ContrastFactor | Neighbors, ...]
     restrictions: tuple[Restriction, ...]
 
-    def parts(self) -> Iterator[Factor | Neighbors]:
+    def parts(self) -> Iterator[ContrastFactor | Neighbors]:
         """Everything right of the tilde, the condition first."""
         yield from (restriction.factor for restriction in self.restrictions)
         yield from self.given

@@ -21,7 +21,7 @@ from ..._errors import (
 )
 from ..._limits import check_limit
 from ..data.table import Table
-from .names import axis
+from .edges import axis
 
 EARTH_RADIUS_KM = 6371.0088
 _TIE = 1 + 1e-9  # so that rounding does not break ties

@@ -10,9 +10,9 @@ import pandas as pd
 
 from ..._arrays import Array, rows_of
 from ..._errors import DataWarning, show, warn
+from ..data.frames import is_summary
 from ..data.ids import Ids
 from ..data.labels import skeletons
-from ..data.layout import is_summary
 from ..data.values import clean
 from .links import Links
 

@@ -1,25 +1,25 @@
-"""Reading a list of edges: which columns are its ends, and which of its rows are links."""
+"""Reading edges, from a list or a graph: which columns are the ends, and which rows are links."""
 
 from __future__ import annotations
 
+import re
+import unicodedata
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ..._arrays import Array
 from ..._errors import DataError, DataWarning, count_of, quietly, show, some, warn
-from ..data.frames import as_list, copy_frame
+from ..data.frames import as_list, blank_rows, copy_frame, misread_header
 from ..data.ids import UNKNOWN
-from ..data.layout import blank_rows, misread_header
 from ..data.table import id_values
 from ..data.values import as_number, clean, distinct, series
 from .doubts import check_direction, is_all_pairs
 from .links import Links
 from .matching import Nodes, match_listed
-from .names import end, in_reverse, is_own_id, words
 
 _WEIGHTS = {"weight", "weights", "w", "wt", "wgt", "wij", "strength", "peso", "poids", "gewicht"}
 _FLAGS = {"link", "linked", "tie", "edge", "connected", "adjacent", "adjacency", "adj"}
@@ -266,3 +266,87 @@ def _nonzero(weight: Array, name: Any, nodes: Nodes) -> Array:
             DataWarning,
         )
     return weight != 0
+
+
+class GraphEdges(NamedTuple):
+    """The ends of a graph's edges, without those of weight 0."""
+
+    source: pd.Series
+    target: pd.Series
+    directed: bool
+    weighted: bool
+
+
+def graph_edges(given: Any) -> GraphEdges | None:
+    """The edges of a networkx graph, a view of its edges, or a libpysal graph."""
+    libraries = {kind.__module__.split(".")[0] for kind in type(given).__mro__}
+    kind, directed = type(given).__name__, True
+    if "networkx" in libraries and hasattr(given, "edges"):
+        edges, directed = list(given.edges(data="weight", default=1)), given.is_directed()
+    elif "networkx" in libraries and "Edge" in kind:
+        directed = kind.startswith(("Out", "In"))
+        listed = given.data() if hasattr(given, "data") else given
+        edges = [(edge[0], edge[1], _weight(edge[-1])) for edge in listed]
+    elif "libpysal" in libraries and hasattr(given, "neighbors"):
+        weights = given.weights
+        edges = [(i, j, w) for i, js in given.neighbors.items() for j, w in zip(js, weights[i])]
+    else:
+        return None
+    edges = [edge for edge in edges if edge[2] != 0]
+    source, target = (series(edge[end] for edge in edges) for end in (0, 1))
+    return GraphEdges(source, target, directed, any(edge[2] != 1 for edge in edges))
+
+
+def _weight(attributes: Any) -> Any:
+    return attributes.get("weight", 1) if isinstance(attributes, Mapping) else 1
+
+
+_SOURCE = {"source", "src", "from", "ego", "focal", "sender", "origin", "nominator", "respondent"}
+_TARGET = (
+    {"target", "tgt", "dst", "dest", "destination", "to", "alter", "receiver", "recipient"}
+    | {"nominee", "nominated", "friend", "friends", "neighbor", "neighbour", "peer", "contact"}
+)  # fmt: skip
+_OWN = {"id", "hhid", "pid", "uid", "unit", "own", "self"}
+_ORDINALS = [("1", "2"), ("i", "j"), ("a", "b"), ("u", "v")]
+_LATITUDE = re.compile(r"(?:gps|geo|decimal)?(?:lat|latitude?|latitudine|breitengrad)(?:dd|deg)?")
+_LONGITUDE = re.compile(r"(?:gps|geo|decimal)?(?:lon|lng|long|longitude?|longitudine)(?:dd|deg)?")
+
+
+def words(name: Any) -> list[str]:
+    """A name's words and numbers in lower case: friendID_2 as friend, id, 2."""
+    text = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", unicodedata.normalize("NFKC", str(name)))
+    return re.findall(r"[a-z]+|[0-9]+", text.lower())
+
+
+def end(name: Any) -> int | None:
+    """The end of an edge that a name plainly says: 0 for the source, 1 for the target."""
+    stems = {stem for word in words(name) for stem in (word, word.removesuffix("id"))}
+    source, target = bool(stems & _SOURCE), bool(stems & _TARGET)
+    return None if source == target else int(target)
+
+
+def is_own_id(name: Any) -> bool:
+    """Whether a name is that of a unit's own id."""
+    return end(name) is None and bool(_OWN.intersection(words(name)[-1:]))
+
+
+def in_reverse(first: Any, second: Any) -> bool:
+    """Whether two names hint that the second is the source, as in node2, node1."""
+    a, b = words(first), words(second)
+    differing = [(y, x) for x, y in zip(a, b) if x != y]
+    if len(a) == len(b) and len(differing) == 1 and differing[0] in _ORDINALS:
+        return True
+    return (end(first), end(second)) in ((1, None), (None, 0))
+
+
+def axis(name: Any) -> str | None:
+    """What a coordinate's name says that it is: "lat", "lon", "x" or "y"."""
+    parts = words(name)
+    north, east = (any(map(kind.fullmatch, parts)) for kind in (_LATITUDE, _LONGITUDE))
+    if north != east:
+        return "lat" if north else "lon"
+    if not north and "".join(parts).startswith(("lon", "lng")):
+        return "lon"
+    x = bool({"x", "xcoord", "east", "easting"}.intersection(parts))
+    y = bool({"y", "ycoord", "north", "northing"}.intersection(parts))
+    return None if x == y else "x" if x else "y"

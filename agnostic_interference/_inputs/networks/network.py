@@ -14,8 +14,7 @@ from ..data.frames import as_list, copy_frame, get_column
 from ..data.table import Table, id_values
 from ..data.values import series
 from .coordinates import spatial_edges
-from .edges import EdgeList, edge_frame
-from .graphs import graph_edges
+from .edges import EdgeList, edge_frame, graph_edges
 from .links import Links
 from .matching import BY_POSITION, Nodes, match_columns, match_groups, match_listed, match_rows
 

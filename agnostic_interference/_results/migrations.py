@@ -1,4 +1,4 @@
-"""Format version 1, written by release 0.1.0: nested, tagged dicts that hold numpy arrays."""
+"""From each earlier format of a stored result to the next."""
 
 from __future__ import annotations
 
@@ -12,8 +12,8 @@ import scipy.sparse as sp
 from .plain import to_plain
 
 
-def migrate(state: dict[str, Any]) -> dict[str, Any]:
-    """The same result in version 2."""
+def from_version_1(state: dict[str, Any]) -> dict[str, Any]:
+    """Release 0.1.0 wrote version 1: nested, tagged dicts that hold numpy arrays."""
     fit, groupings = _untag(state["fit"]), _untag(state["groupings"])
     settings = fit["settings"]
     record = {
@@ -29,7 +29,7 @@ def migrate(state: dict[str, Any]) -> dict[str, Any]:
         "covariates": (),
         "exact": False,
     }
-    rows = [_row(fit, term) for term in fit["terms"]]
+    rows = [_flat_row(fit, term) for term in fit["terms"]]
     columns = {"codes": list(groupings["codes"].items()), "index": None, "kept": None}
     return to_plain({"version": 2, "fit": record, "rows": rows, "columns": columns})
 
@@ -48,7 +48,7 @@ def _prefixed(start: str, record: dict[str, Any] | None) -> dict[str, Any]:
     return {start + key: value for key, value in (record or {}).items()}
 
 
-def _row(fit: dict[str, Any], term: dict[str, Any]) -> dict[str, Any]:
+def _flat_row(fit: dict[str, Any], term: dict[str, Any]) -> dict[str, Any]:
     label = term["label"]
     row = {key: term[key] for key in ("label", "failure", "excluded_ids", "excluded_reasons")}
     row |= {"outcome": fit["outcome"], "contrast": label, "group": None}
@@ -115,3 +115,20 @@ def _bound(
     kept |= {"error": bound["spread"], "removed": bound["worst"]["removed"]}
     kept["half_width"] = max(problem["size"] - total - bound["lower"], rise)
     return {"key": (0, bound["alpha"]), **_prefixed("bound_", kept)}
+
+
+def from_version_2(state: dict[str, Any]) -> dict[str, Any]:
+    """Release 0.2.0 wrote version 2. What is filled in leaves its numbers as they were."""
+    return state | {"version": 3, "rows": [_filled_in(row) for row in state["rows"]]}
+
+
+def _filled_in(row: dict[str, Any]) -> dict[str, Any]:
+    if "method" not in row:
+        return row
+    row = row | {"unit_leverage": 0.0, "check_record": None}
+    if "covariate_names" in row:
+        row |= {"covariate_propensities": False, "covariate_risks_bias": False}
+    if row["method"] == "score":
+        record = row["method_record"]
+        row["method_record"] = record | {"null": (*record["null"], None)}
+    return row

@@ -1,0 +1,274 @@
+"""The p-value where one set of outcomes is fixed in every assignment compared.
+
+The statistic is the sum of score times arm. Centred at its mean over the assignments, that is
+sum_i e_i (Z_i - pi_i), which weighs each unit by the variance of its arm and not by an inverse
+propensity. It is defined for every assignment, even one with an empty arm.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from ..._arrays import Array, membership, sum_by
+from ..._design.draws import Assignment
+from ..._design.lottery import Lottery
+from ..._exposure.specification import Indicator
+from .constructions import Construction
+from .reference import Reference, Streams, View, arm_variance, in_batches
+from .scores import Scoring, Units, residuals, standardized
+
+Advance = Callable[[float], None]
+"""Reports that this further share of the work is done."""
+
+TIE = 1e-9
+"""Statistics this close, for their scale, are taken as equal."""
+
+
+def conditional_pvalue(
+    view: View, units: Units, reference: Reference, known: Array, sign: int, advance: Advance
+) -> float | None:
+    """The share of assignments at least as extreme, or None if the statistic never changes.
+
+    `sign` is the direction, or 0 for either.
+    """
+    scoring = Scoring.of(units.outcome, units.values[known & ~np.isnan(units.values)])
+    sums, noise = statistics(view, units, scoring, reference, known, advance)
+    # The mean and the spread treat all assignments alike, the observed one among them.
+    mass = reference.mass
+    sums -= np.average(sums, axis=0, weights=mass)
+    spread = np.sqrt(np.average(sums**2, axis=0, weights=mass))
+    if not (varies := spread > noise).any():
+        return None
+    signed = sums[:, varies] / spread[varies]
+    z = sign * signed if sign else np.abs(signed)
+    # A mixture of normal likelihood ratios. For one column it orders assignments as z does.
+    evidence = np.logaddexp.reduce(z * np.abs(z) / 2 + np.log(scoring.weight[varies]), axis=1)
+    tie = TIE * (1 + abs(evidence[0]))
+    extreme = evidence >= evidence[0] - tie
+    (opposite,) = np.nonzero(signed @ signed[0] < 0)
+    if not sign and mass[0] and len(opposite):
+        # The mean of draws is off by about 1 / sqrt(draws). That would let the seed decide whether
+        # the observed value's mirror image counts, so it always does.
+        gap = evidence[opposite] - evidence[0]
+        nearest = gap[np.abs(gap).argmin()]
+        if abs(nearest) <= 6 * z[0].max() / np.sqrt(len(mass)):
+            extreme[opposite[gap >= nearest - tie]] = True
+    return min(float(mass[extreme].sum() / mass.sum()), 1.0)
+
+
+def statistics(
+    view: View, units: Units, scoring: Scoring, reference: Reference, known: Array, advance: Advance
+) -> tuple[Array, Array]:
+    """Assignments (the observed one first) by columns, and each column's rounding error at most."""
+    chances = reference.chances()
+    scores = residuals(units, scoring, known, arm_variance(chances))
+    (used,) = np.nonzero(scores.any(axis=1))
+    scores, chances = scores[used], chances[used] + 1e-6
+    # Under joint(...), a unit that is not compared counts as the mean of the two arms.
+    between = scores * (chances[:, 1] / chances.sum(axis=1))[:, None]
+
+    def sums(drawn: Assignment) -> Array:
+        arms = view.term.arms(drawn)[used]
+        total = scores.T @ (arms == 1).astype(float)
+        if len(view.term.contrast) > 1:
+            total += between.T @ (arms < 0).astype(float)
+        return total.T
+
+    found = [sums(view.observed)]
+    for drawn in reference.batches():
+        found.append(sums(drawn))
+        advance(len(found[-1]) / reference.count)
+    return np.vstack(found), TIE * np.abs(scores).sum(axis=0)
+
+
+def sequential_pvalue(
+    view: View, units: Units, plan: Construction, streams: Streams, sign: int, advance: Advance
+) -> float | None:
+    """The p-value, on the grid of 1 / (1 + draws), or None if no statistic ever changes."""
+    from scipy.special import ndtr, ndtri
+
+    assert plan.earlier is not None and plan.known is not None
+    lottery, layers = plan.earlier
+    weights = np.sqrt(layers.information / layers.information.sum())
+    stages = np.flatnonzero(weights > 0) + 1
+    known = {stage: plan.known & (layers.known_from <= stage) for stage in stages}
+    first = units.values[known[stages[0]]]
+    scoring = Scoring.of(units.outcome, first[~np.isnan(first)])
+
+    def step(share: float) -> None:
+        advance(share / len(stages))
+
+    total, varies = np.zeros((2, len(scoring.weight))), False
+    for stage in stages:
+        if stage == layers.stages:
+            sums, noise = statistics(view, units, scoring, plan.reference, known[stage], step)
+            mass = plan.reference.mass
+        else:
+            rest = lottery.among(layers.layer >= stage)
+            (members,) = np.nonzero(rest.free & (layers.layer == stage))
+            pulls = _pulls(view, units, scoring, rest, members, known[stage])
+            draws = partial(rest.draw_some, members, streams.rng(2, int(stage)))
+            found = [view.observed.treated[members].T @ pulls]
+            for start, stop in in_batches(streams.draws, max(len(members), pulls.shape[1])):
+                found.append(draws(stop - start).astype(float).T @ pulls)
+                step((stop - start) / streams.draws)
+            sums, mass = np.vstack(found), np.ones(streams.draws + 1)
+            noise = TIE * (np.abs(pulls).sum(axis=0) + 1e-3)
+        ties = np.abs(sums - sums[0]) <= noise
+        above, tied, varies = mass @ (sums > sums[0] + noise), mass @ ties, varies or not ties.all()
+        place = np.array([[streams.rng(3, int(stage)).random()], [0.5]])
+        tail = np.clip((above + place * tied) / mass.sum(), 1e-15, 1 - 1e-15)
+        total -= weights[stage - 1] * ndtri(tail)
+    if not varies:
+        return None
+    # The first row broke ties at random and is exact. The second put the observed assignment in
+    # the middle of its ties; taking the larger p-value keeps luck from making a finding.
+    pvalues = (ndtr(-sign * total) if sign else 2 * ndtr(-np.abs(total))).max(axis=0)
+    pvalue = min(float((pvalues / scoring.weight).min()), 1.0)  # weighted Bonferroni
+    return max(math.ceil(pvalue * (streams.draws + 1)), 1) / (streams.draws + 1)
+
+
+def _pulls(
+    view: View, units: Units, scoring: Scoring, rest: Lottery, members: Array, known: Array
+) -> Array:
+    """Members by columns: about how far treating each moves the expected sum of score times arm."""
+    chances, slopes = zip(*(_outlook(view, indicator, rest) for indicator in view.term.contrast))
+    on, off = np.prod(chances, axis=0), np.prod(np.subtract(1, chances), axis=0)
+    scores = residuals(units, scoring, known, on * off / np.maximum(on + off, 1e-300))
+    pulls = np.zeros((len(rest.pool), scores.shape[1]))
+    for indicator, slope, decisive in zip(view.term.contrast, slopes, _decisive(chances)):
+        pulls += indicator.weights.transposed(scores * (slope * decisive)[:, None])
+    # Under a fixed count, treating one member takes a place from those of later layers.
+    later = rest.free & rest.counted[rest.pool]
+    later[members] = False
+    pool, pools = rest.pool[later], len(rest.size)
+    mean = sum_by(pool, pulls[later], pools) / np.bincount(pool, minlength=pools).clip(1)[:, None]
+    return pulls[members] - mean[rest.pool[members]]
+
+
+def _outlook(view: View, indicator: Indicator, rest: Lottery) -> tuple[Array, Array]:
+    """The chance that an indicator comes on, and its slope in the count, by the normal curve."""
+    from scipy.special import ndtr
+
+    if indicator.saturation is not None:
+        value = indicator.value(view.observed)[:, 0]
+        return value.astype(float), np.zeros(len(value))
+    rate, total = rest.rate, indicator.weights.total
+    certain, possible = (
+        total(rate == 1) >= indicator.threshold,
+        total(rate > 0) >= indicator.threshold,
+    )
+    spread = np.sqrt(np.maximum(indicator.weights.squared().total(rate * (1 - rate)), 1e-12))
+    z = np.clip((total(rate) - indicator.threshold + 0.5) / spread, -30, 30)
+    undecided = possible & ~certain
+    return np.where(undecided, ndtr(z), certain), undecided * np.exp(-(z**2) / 2) / spread
+
+
+def _decisive(chances: tuple[Array, ...]) -> Iterator[Array]:
+    """For each indicator, how far it moves the arm: the chance that the others agree, halved."""
+    for index in range(len(chances)):
+        others = np.delete(chances, index, axis=0)
+        yield (others.prod(axis=0) + (1 - others).prod(axis=0)) / 2
+
+
+def paired_pvalue(
+    view: View, units: Units, plan: Construction, worst: bool, sign: int, advance: Advance
+) -> float | None:
+    """The p-value, or None if D is always 0. With `worst`, no filling gives a larger one."""
+    reference, missing = plan.reference, np.isnan(units.values)
+    usable = view.meeting if plan.known is None else plan.known
+    (used,) = np.nonzero(usable & (worst | ~missing))
+    if not len(used):
+        return None
+    judge = _Judge(units, used)
+    observed = _signs(view.term.arms(view.observed)[used])
+    found, varies = [], False
+    for drawn in reference.batches():
+        change = observed - _signs(view.term.arms(drawn)[used])
+        common = np.ones(change.shape, dtype=bool)
+        if plan.known is None:
+            common = view.term.agrees(drawn, view.observed)[used]
+        low, high = judge(change, common)
+        sides = {1: [low <= 0], -1: [high >= 0], 0: [low <= 0, high >= 0]}
+        found.append(np.hstack(sides[sign]))
+        varies = varies or bool((np.abs(low + high) > 1e-6).any())
+        advance(len(low) / reference.count)
+    if not varies:
+        return None
+    unbeaten, own, total = np.vstack(found), reference.mass[0], reference.mass.sum()
+    tests, least = unbeaten.shape[1], (reference.mass[1:] @ unbeaten).min()
+    if plan.known is not None:
+        return float(min(tests * (own + least) / total, 1))
+    # Of two assignments at most one beats the other. So among m that each fail to beat at most c
+    # others, m (m - 1) / 2 <= m c: at most 2 c + 1 of them, for each of the tests.
+    return float(min((2 * tests * least + max(tests, 2)) / total, 1))
+
+
+class _Judge:
+    """Bounds on D for the `used` units, over all fillings of their missing outcomes."""
+
+    def __init__(self, units: Units, used: Array) -> None:
+        values, outcome = units.values[used], units.outcome
+        self._missing = np.isnan(values)
+        distinct, place = np.unique(values[~self._missing], return_inverse=True)
+        label = np.full(len(values), -1)
+        label[~self._missing] = place
+        self._by_value = membership(label, len(distinct)).T.tocsr().astype(float)
+        levels = np.arange(2.0 if outcome.levels is None else len(outcome.levels))
+        if outcome.cuts is None and len(levels) == 2 and np.isin(distinct, levels).all():
+            outcome = replace(outcome, cuts=(0,))  # the same test as by ranks, with tighter bounds
+        scoring = Scoring.of(outcome, levels)
+        self._scores = None if scoring.by_rank else scoring.columns(distinct)
+        self._conditions = units.conditions[used]
+        self._products = np.einsum("ia,ib->abi", self._conditions, self._conditions)
+        # Scaled over all units, since which ones are used depends on the observed assignment.
+        basis, strength, _ = np.linalg.svd(standardized(units.covariates), full_matrices=False)
+        basis = basis[:, strength > 1e-7 * strength.max(initial=0)]
+        self._basis = basis[used] * np.sqrt(len(basis))
+
+    def __call__(self, change: Array, common: Array) -> tuple[Array, Array]:
+        """The least and the greatest D, both by draws and columns, widened by rounding error."""
+        inside = common.astype(float)
+        g = self._projected((change * common).astype(float), inside)
+        size, sums = inside.sum(axis=0), self._by_value @ g
+        lost = g[self._missing]
+        weight = np.abs(lost).sum(axis=0)
+        if self._scores is not None:
+            # A missing score lies between 0 and 1: it is 1/2, give or take 1/2.
+            lead = sums.T @ self._scores + lost.sum(axis=0)[:, None] / 2
+            doubt = (weight / 2 + TIE * size)[:, None]
+            return lead - doubt, lead + doubt
+        # With ranks among the common units, D is the sum over pairs of sign(y_i - y_j) (g_i - g_j).
+        counts = self._by_value @ inside
+        below_less_above = 2 * np.cumsum(counts, axis=0) - counts - counts.sum(axis=0)
+        lead = np.einsum("vd,vd->d", sums, below_less_above)
+        # A missing outcome t adds its g times a sum of size - 1 signs, and takes away
+        # H(t) = sum of sign(t - y_i) g_i over the recorded i, which is extreme between two values.
+        doubt = weight * (size - 1) + TIE * size**2
+        low, high = lead - doubt, lead + doubt
+        if len(lost):
+            below, missing = np.cumsum(sums, axis=0), inside[self._missing].sum(axis=0)
+            low -= missing * (2 * below.max(axis=0, initial=0) - sums.sum(axis=0))
+            high -= missing * (2 * below.min(axis=0, initial=0) - sums.sum(axis=0))
+        return low[:, None], high[:, None]
+
+    def _projected(self, g: Array, inside: Array) -> Array:
+        if q := self._basis.shape[1]:
+            # The basis is nearly orthogonal on the common units, which spares a fit for each draw.
+            g -= inside * (self._basis @ (self._basis.T @ g / (inside.sum(axis=0) + q)))
+        gram = np.moveaxis(self._products @ inside, -1, 0)
+        inverse = np.linalg.pinv(gram, 1e-12, hermitian=True)
+        fit = self._conditions @ np.einsum("dab,bd->ad", inverse, self._conditions.T @ g)
+        fit *= inside
+        g -= fit
+        return g
+
+
+def _signs(arms: Array) -> Array:
+    """1 if exposed, -1 if unexposed, 0 if not compared."""
+    return (arms == 1).astype(np.int8) - (arms == 0)
