@@ -5,9 +5,8 @@ of Interference in Randomized Experiments".
 """
 
 from . import _old_paths, datasets
-from ._design.clusters import Clustered
+from ._design.clusters import Clustered, TwoStage
 from ._design.custom import Custom
-from ._design.two_stage import TwoStage
 from ._design.units import Bernoulli, Complete, Stratified
 from ._errors import (
     DataError,

@@ -9,7 +9,7 @@ OLD_PATHS = {
     "_designs": "_design",
     "_designs.clusters": "_design.clusters",
     "_designs.custom": "_design.custom",
-    "_designs.two_stage": "_design.two_stage",
+    "_designs.two_stage": "_design.clusters",
     "_designs.units": "_design.units",
     "_networks": "_inputs.networks",
     "_networks.edges": "_inputs.networks.edges",

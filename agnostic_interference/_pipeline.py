@@ -17,9 +17,11 @@ from typing import Any
 import numpy as np
 
 from ._arrays import Array
-from ._checks.missing import analysable, missing_outcomes
+from ._checks import registry as checks
+from ._checks.guard import Evidence
+from ._checks.registry import run_checks
 from ._design.draws import Assignment
-from ._errors import DataWarning, NotEstimableError, SimulationError, gathering, recording, warn
+from ._errors import NotEstimableError, SimulationError, gathering, recording
 from ._inference.analysis import Analysis, ObservedTerm, analyse
 from ._inference.methods.protocol import Inference
 from ._inference.methods.registry import choose_method
@@ -34,9 +36,8 @@ from ._progress import progress_bar
 from ._results.fit import WARNING, Fit, FittedRow
 from ._study.covariates import Covariates, read_covariates
 from ._study.experiment import Comparison, Experiment, read_experiment
-from ._study.groups import Subgroup, read_groups
-from ._study.outcomes import Outcome, read_outcomes
-from ._study.rows import Row, list_rows
+from ._study.outcomes import Outcome, read_outcome, with_cuts
+from ._study.rows import Row, Subgroup, list_rows, read_groups
 
 
 @dataclass(frozen=True)
@@ -75,23 +76,46 @@ def read_study(
     """The `options` are those of `read_experiment`."""
     with memory_guard(), recording() as warned, gathering():
         experiment = read_experiment(formula, data, design, planning=planning, **options)
-        outcomes = () if planning else read_outcomes(experiment, cuts)
-        adjusting = read_covariates(experiment, covariates, outcomes)
-        groups = read_groups(experiment, by, outcomes)
-    usable = [analysable(experiment, outcome, missing) for outcome in outcomes]
-    on_missing, dropped = missing_outcomes(experiment, outcomes, groups, missing)
+        evidence, found = read_columns(
+            Evidence(experiment, planning, missing), covariates, by, cuts
+        )
     notes = (
         *(WARNING + text for text in warned),
         *experiment.notes,
-        *(note for outcome in outcomes for note in outcome.notes),
-        *(adjusting.notes if adjusting else ()),
-        *on_missing,
-        *filter(None, [dropped]),
+        *(note for outcome in evidence.outcomes for note in outcome.notes),
+        *(evidence.covariates.notes if evidence.covariates else ()),
+        *found,
+        *run_checks(checks.MISSING_OUTCOMES, evidence),
     )
-    if dropped:
-        warn(dropped, DataWarning)
-    rows = list_rows(experiment, outcomes, usable, groups)
-    return Study(experiment, adjusting, groups, rows, notes)
+    rows = list_rows(experiment, evidence.outcomes, evidence.groups, missing)
+    return Study(experiment, evidence.covariates, evidence.groups, rows, notes)
+
+
+def read_columns(
+    evidence: Evidence, covariates: Any, by: Any, cuts: Any
+) -> tuple[Evidence, list[str]]:
+    """Add the outcomes, the covariates and the subgroups, checking each step before the next.
+
+    Also returns the notes of the checks.
+    """
+    experiment = evidence.experiment
+    notes = run_checks(checks.EXPERIMENT, evidence)
+
+    if not evidence.planning:
+        outcomes: tuple[Outcome, ...] = ()
+        for node in experiment.formula.outcomes:
+            outcomes += (read_outcome(node, experiment),)
+            notes += run_checks(checks.EACH_OUTCOME, replace(evidence, outcomes=outcomes[-1:]))
+        notes += run_checks(checks.ALL_OUTCOMES, replace(evidence, outcomes=outcomes))
+        outcomes = with_cuts(outcomes, cuts, experiment.subset, experiment)
+        evidence = replace(evidence, outcomes=outcomes)
+
+    evidence = replace(evidence, covariates=read_covariates(experiment, covariates))
+    notes += run_checks(checks.COVARIATES, evidence)
+
+    evidence = replace(evidence, groups=read_groups(experiment, by))
+    notes += run_checks(checks.WHOLE_STUDY, evidence)
+    return evidence, notes
 
 
 class TermPipeline:

@@ -1,23 +1,104 @@
-"""The guard for attrition: whether some rows are commoner in one arm than the design explains."""
+"""Guards on units without an outcome, and on whether they are commoner in one arm."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
 from .._arrays import Array, divide
 from .._design.draws import Assignment
+from .._errors import count_of
 from .._exposure.specification import Indicator, Specification
 from .._study.experiment import Experiment
+from .guard import Evidence, Finding
 
 LEVEL = 0.05
 """The chance of a report on rows that were marked before randomizing, over all that is tried."""
-
 _DRAWN_CELLS, _BATCH_CELLS = 2e7, 2e6
 
 
-def comparable(experiment: Experiment, specification: Specification) -> Array:
+def outcomes_that_must_be_filled_in(evidence: Evidence) -> Iterator[Finding]:
+    """Refuse an outcome that nobody has or, under missing="raise", that anybody lacks."""
+    experiment = evidence.experiment
+    for outcome in evidence.outcomes:
+        absent = experiment.subset & np.isnan(outcome.values)
+        nobody_has_it = np.array_equal(absent, experiment.subset)
+        if absent.any() and (evidence.missing == "raise" or nobody_has_it):
+            yield Finding(
+                "refusal",
+                f"The outcome {outcome.name!r} is missing for {experiment.table.who(absent)}. "
+                "Fill it in, or use missing='drop' (assumes that treatment does not affect "
+                "who is missing) or missing='worst' (assumes nothing).",
+            )
+
+
+def missing_outcomes(evidence: Evidence) -> Iterator[Finding]:
+    """Notes on the missing outcomes, and one warning about all that are dropped.
+
+    Units that could not have been analysed anyway go unmentioned.
+    """
+    experiment, outcomes, groups = evidence.experiment, evidence.outcomes, evidence.groups
+    if not any(np.isnan(outcome.values[experiment.subset]).any() for outcome in outcomes):
+        return
+    rows = np.any(
+        [_comparable(experiment, c.specification) for c in experiment.comparisons], axis=0
+    )
+    if groups:
+        rows &= np.any([group.rows for group in groups], axis=0)
+    patterns: dict[bytes, tuple[Array, list[str]]] = {}
+    for outcome in outcomes:
+        if (absent := rows & np.isnan(outcome.values)).any():
+            patterns.setdefault(absent.tobytes(), (absent, []))[1].append(outcome.name)
+    if evidence.missing == "worst":
+        for absent, names in patterns.values():
+            yield Finding("note", _set_against(absent, names, len(outcomes) > 1))
+        return
+
+    ineligible = rows & ~evidence.treatment.eligible
+    problems, uneven = [], []
+    for absent, names in patterns.values():
+        surveyed = rows
+        # If no ineligible unit has an outcome, treatment had no part in that.
+        if ineligible.any() and absent[ineligible].all():
+            surveyed, absent = rows & ~ineligible, absent & ~ineligible
+            units = count_of(int(ineligible.sum()), "unit")
+            yield Finding("note", f"{_are_missing(names)} for all who are not eligible ({units}).")
+        if absent.any():
+            problems.append(f"{_are_missing(names)} for {experiment.table.who(absent)}.")
+            if rates := uneven_rates(evidence, absent, surveyed, len(patterns)):
+                uneven.append(f"{rates} for {_listed(names)}" if len(patterns) > 1 else rates)
+    if not problems:
+        return
+    differ = f", but the missing rates differ by arm: {'; '.join(uneven)}" if uneven else ""
+    dropped = (
+        f"{' '.join(problems)} They are not analysed, but stay in the design and the network. This "
+        f"assumes that treatment does not affect who is missing{differ}. "
+        "missing='worst' needs no such assumption."
+    )
+    yield Finding("note", dropped)
+    yield Finding("warning", dropped)
+
+
+def _listed(names: list[str]) -> str:
+    return ", ".join(map(repr, names))
+
+
+def _are_missing(names: list[str]) -> str:
+    if len(names) == 1:
+        return f"The outcome {names[0]!r} is missing"
+    return f"The outcomes {_listed(names)} are missing"
+
+
+def _set_against(absent: Array, names: list[str], several: bool) -> str:
+    units, named = count_of(int(absent.sum()), "unit"), f" {_listed(names)}" if several else ""
+    if len(names) > 1:
+        return f"The outcomes{named} of {units} are missing, and are set against the finding."
+    return f"The outcome{named} of {units} is missing, and is set against the finding."
+
+
+def _comparable(experiment: Experiment, specification: Specification) -> Array:
     """The rows of the subset that might be in either arm. Fixed counts may rule out some more."""
     can, must = _treatable(experiment)
 
@@ -42,25 +123,25 @@ def _treatable(experiment: Experiment) -> tuple[Array, Array]:
 
 
 def uneven_rates(
-    experiment: Experiment, marked: Array, rows: Array | None = None, tests: int = 1
+    evidence: Evidence, marked: Array, rows: Array | None = None, tests: int = 1
 ) -> str:
     """The marked shares of `rows` in the first two arms where chance hardly explains them, or "".
 
     The rows are by default the subset. `tests` is how many masks are checked in all.
     """
-    if experiment.observed is None or (assignment := experiment.assignment) is None:
-        return ""
+    experiment, assignment = evidence.experiment, evidence.experiment.assignment
+    assert assignment is not None
     rows = experiment.subset if rows is None else rows
     can, must = _treatable(experiment)
-    randomized = rows & can & ~must & (experiment.observed.treatment.values >= 0)
+    randomized = rows & can & ~must & (evidence.treatment.values >= 0)
     exposures = {}
     for comparison in experiment.comparisons:
-        own = rows & comparable(experiment, comparison.specification)
+        own = rows & _comparable(experiment, comparison.specification)
         arm = comparison.specification.arms(assignment)
         if not np.array_equal(arm[own], assignment.treated[own]):
             exposures[comparison.label] = comparison.specification, own, arm
     level = LEVEL / tests / max(int(randomized.any()) + len(exposures), 1)
-    if rates := _by_treatment(experiment, marked, randomized, level):
+    if rates := _by_treatment(evidence, marked, randomized, level):
         return rates
     for label, (specification, own, arm) in exposures.items():
         lost = [marked[own & (arm == side)] for side in (1, 0)]
@@ -69,16 +150,14 @@ def uneven_rates(
     return ""
 
 
-def _by_treatment(experiment: Experiment, marked: Array, rows: Array, level: float) -> str:
+def _by_treatment(evidence: Evidence, marked: Array, rows: Array, level: float) -> str:
     """The rates by treatment or saturation, if they are beyond the design's exact variance."""
-    observed = experiment.observed
-    assert observed is not None
     if not rows.any():
         return ""
-    found, stage = observed.imbalance(np.where(rows, marked - marked[rows].mean(), 0.0))
+    found, stage = evidence.imbalance(np.where(rows, marked - marked[rows].mean(), 0.0))
     if found.pvalue >= level:
         return ""
-    won, names = observed.treatment.values == 1, ("treated units", "untreated")
+    won, names = evidence.treatment.values == 1, ("treated units", "untreated")
     if stage.saturation_won is not None:
         won = stage.won[stage.member]
         names = f"units at saturation {stage.saturation_won:g}", "the others"
@@ -103,7 +182,7 @@ def _redrawn_pvalue(
     experiment: Experiment, specification: Specification, marked: Array, rows: Array
 ) -> float:
     """Of the difference between the arms' marked shares, among redraws of the design."""
-    design, size, lost = experiment.law, len(rows), marked[rows].astype(float)
+    law, size, lost = experiment.law, len(rows), marked[rows].astype(float)
 
     def difference(assignment: Assignment) -> Array:
         arm = specification.arms(assignment)[rows].reshape(len(lost), -1)
@@ -112,9 +191,9 @@ def _redrawn_pvalue(
         return (one - zero)[(counts[0] > 0) & (counts[1] > 0)]
 
     assert experiment.assignment is not None
-    count = min(int(np.clip(_DRAWN_CELLS // size, 40, 200)), design.stored_draws or 200)
+    count = min(int(np.clip(_DRAWN_CELLS // size, 40, 200)), law.stored_draws or 200)
     rng, step = np.random.default_rng(1), max(int(_BATCH_CELLS // size), 1)
-    batches = (design.draw(rng, at, min(step, count - at)) for at in range(0, count, step))
+    batches = (law.draw(rng, at, min(step, count - at)) for at in range(0, count, step))
     values = np.concatenate([difference(experiment.assignment), *map(difference, batches)])
     gaps = np.abs(values - values.mean())
     if len(values) < 20 or gaps[0] < 1e-12:

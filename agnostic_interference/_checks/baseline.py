@@ -1,84 +1,42 @@
-"""Checks that a covariate or a subgroup label was settled before randomizing."""
+"""Guards that a covariate or a subgroup label was settled before randomizing, by its values."""
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from .._arrays import Array
-from .._errors import DataError, DataWarning, show, some, warn, warn_of
-from .._inputs.data.frames import find_column
-from .._inputs.formula.expression import Node
-from .._study.experiment import Experiment
-from .._study.outcomes import MAX_LEVELS, Outcome
-from .guards import LEVEL, imbalance
+from .._design.lottery import Imbalance
+from .._errors import show, some
+from .._study.covariates import SETTLED_BEFORE
+from .._study.outcomes import MAX_LEVELS
+from .guard import LEVEL, Evidence, Finding
 
-_WHY = "It must be settled before randomizing, or the bound is not valid."
-_CONNECTIVES = ("call", "and", "or", "not")
 _GLANCE = 256
 
 
-def check_names(experiment: Experiment, names: Collection[Any], role: str) -> list[str]:
-    """Refuse the columns that the randomization settled. Returns notes for the summary.
-
-    A column that an outcome is only measured against, as `before` is in ``I(after - before)``,
-    may be a baseline. The formula cannot say which of the two came first, so a note states it.
-    """
-
-    def header(name: Any) -> Any:
-        column = None if name is None else find_column(experiment.table.frame, name)
-        return name if column is None else column.name
-
-    def columns(node: Node) -> set[Any]:
-        return {header(part.value) for part in node.walk() if part.kind == "name"}
-
-    given, notes = {header(name) for name in names}, []
-    if header(experiment.treatment) in given:
-        raise DataError(f"The treatment {show(experiment.treatment)} cannot be {role}. {_WHY}")
-    for outcome in experiment.formula.outcomes:
-        for quantity in _quantities(outcome):
-            if not (used := sorted(given & columns(quantity), key=str)):
-                continue
-            if columns(quantity) <= given or not _has_two_sides(quantity):
-                what = "is" if outcome.kind == "name" else "is read by"
-                raise DataError(
-                    f"{show(used[-1])} {what} the outcome {outcome.span.text}, so it cannot be "
-                    f"{role}. {_WHY}"
-                )
-            notes.append(
-                f"The outcome {outcome.span.text} uses {some(used)}, which is taken to have been "
-                "measured before randomizing."
-            )
-    measured = set().union(*map(columns, experiment.formula.outcomes))
-    if drawn := given & {header(name) for name in experiment.randomized} - measured:
-        raise DataError(f"The design drew {some(drawn)} at random, so it cannot be {role}. {_WHY}")
-    return list(dict.fromkeys(notes))
+def recoded_covariates(evidence: Evidence) -> Iterator[Finding]:
+    """Refuse a covariate that is a copy or a recoding of the treatment or an outcome."""
+    for variable in evidence.covariates.variables if evidence.covariates else ():
+        yield from _recodings(evidence, variable.name, variable.values, "a covariate")
 
 
-def _quantities(node: Node) -> Iterator[Node]:
-    """The parts of an outcome that are numbers or comparisons of their own."""
-    if node.kind in _CONNECTIVES:
-        for part in node.parts:
-            yield from _quantities(part)
-    else:
-        yield node
+def recoded_subgroups(evidence: Evidence) -> Iterator[Finding]:
+    """Refuse subgroups that are a copy or a recoding of the treatment or an outcome."""
+    if not (groups := evidence.groups):
+        return
+    subset = evidence.experiment.subset
+    places = np.full(len(subset), np.nan)
+    for place, group in enumerate(groups):
+        places[group.rows] = place
+    yield from _recodings(evidence, groups[0].by, places[subset], "used in by=")
 
 
-def _has_two_sides(node: Node) -> bool:
-    """Whether columns are set against each other. A plain sum is an index of outcomes."""
-    return any(
-        part.kind != "+"
-        and sum(any(leaf.kind == "name" for leaf in side.walk()) for side in part.parts) > 1
-        for part in node.walk()
-    )
-
-
-def check_values(
-    experiment: Experiment, outcomes: Sequence[Outcome], name: Any, values: Array, role: str
-) -> None:
-    """Refuse a copy or a recoding of the treatment or an outcome. `values` covers the subset."""
+def _recodings(evidence: Evidence, name: Any, values: Array, role: str) -> Iterator[Finding]:
+    """`values` covers the subset."""
+    experiment = evidence.experiment
     rows, assignment = experiment.subset, experiment.assignment
     if assignment is None:
         return
@@ -88,25 +46,30 @@ def check_values(
     drawn = {"the treatment": assignment.treated, "the saturation": assignment.saturation}
     for what, settled in drawn.items():
         if settled is not None and _determines(values, settled[rows], few):
-            raise DataError(
+            yield Finding(
+                "refusal",
                 f"{show(name)} gives away {what}, so it seems to be a recoding of it and cannot "
-                f"be {role}. {_WHY}"
+                f"be {role}.",
+                advice=SETTLED_BEFORE,
             )
-    for outcome in outcomes:
+    for outcome in evidence.outcomes:
         y = outcome.values[rows]
         fixes, follows = _determines(values, y, few), _determines(y, values, few)
         rises, rises_back = _is_monotone(values, y), _is_monotone(y, values)
         if (fixes and follows) or (rises and rises_back):
-            raise DataError(
+            yield Finding(
+                "refusal",
                 f"{show(name)} is a copy or a recoding of the outcome {outcome.name}, so it cannot "
-                f"be {role}. {_WHY}"
+                f"be {role}.",
+                advice=SETTLED_BEFORE,
             )
         if rises or rises_back:
-            warn_of(
-                f"{show(name)} with {outcome.name}",
+            yield Finding(
+                "warning",
                 f"{show(name)} puts the units in the same order as the outcome {outcome.name}, "
                 "without exception, as if one were made from the other.",
-                _WHY,
+                column=f"{show(name)} with {outcome.name}",
+                advice=SETTLED_BEFORE,
             )
 
 
@@ -137,27 +100,41 @@ def _is_monotone(a: Array, b: Array) -> bool:
     return bool(runs.sum() >= 12 and runs.sum() - runs.max() >= 5)
 
 
-def check_balance(experiment: Experiment, names: Sequence[str], matrix: Array) -> None:
+def unbalanced_covariates(evidence: Evidence) -> Iterator[Finding]:
     """Warn of covariates that the design would hardly have left this unbalanced."""
-    found = {name: imbalance(experiment, column) for name, column in zip(names, matrix.T)}
+    if evidence.covariates is None:
+        return
+    names, matrix = evidence.covariates.names, evidence.covariates.matrix
+    found = {name: _imbalance(evidence, column) for name, column in zip(names, matrix.T)}
     uneven = [name for name, each in found.items() if each.pvalue * len(names) < LEVEL]
     if uneven:
         worst, *others = sorted(uneven, key=lambda name: -abs(found[name].z))
-        warn(
+        yield Finding(
+            "warning",
             f"The covariate {show(worst)} is far more unbalanced than the design allows "
             f"(z = {found[worst].z:.1f})"
             + (f", as {'are' if others[1:] else 'is'} {some(others)}" if others else "")
-            + f", so it may not be a baseline. {_WHY} If it was, check that the design has all "
-            "its strata and clusters.",
-            DataWarning,
+            + f", so it may not be a baseline. {SETTLED_BEFORE} If it was, check that the design "
+            "has all its strata and clusters.",
         )
 
 
-def check_span(experiment: Experiment, outcomes: Sequence[Outcome], matrix: Array) -> None:
-    """Warn of covariates that add up to an outcome. `matrix` covers the subset."""
-    for outcome in outcomes:
-        y = outcome.values[experiment.subset]
-        known = np.flatnonzero(~np.isnan(y))
+def _imbalance(evidence: Evidence, values: Array) -> Imbalance:
+    """That of a column within the subset. z is positive if the treated are higher."""
+    rows = evidence.experiment.subset
+    if np.ptp(values[rows]) == 0:
+        return Imbalance(0.0, 1.0)
+    return evidence.imbalance(np.where(rows, values - values[rows].mean(), 0.0))[0]
+
+
+def covariates_that_add_up_to_an_outcome(evidence: Evidence) -> Iterator[Finding]:
+    """Warn of an outcome that the covariates predict without error."""
+    if evidence.covariates is None:
+        return
+    matrix = evidence.covariates.matrix
+    for outcome in evidence.outcomes:
+        y = outcome.values
+        known = np.flatnonzero(evidence.experiment.subset & ~np.isnan(y))
         if len(known) < 2 * matrix.shape[1] + 10 or not np.ptp(y[known]):
             continue
         for rows in (known[:: max(len(known) // (_GLANCE + 2 * matrix.shape[1]), 1)], known):
@@ -167,9 +144,10 @@ def check_span(experiment: Experiment, outcomes: Sequence[Outcome], matrix: Arra
             if left @ left > 1e-12 * (centred @ centred):
                 break
         else:
-            warn_of(
-                outcome.name,
+            yield Finding(
+                "warning",
                 f"The covariates add up to the outcome {outcome.name} exactly.",
-                "Either no unit was affected, or one of them was measured after randomizing and "
-                "the bound is not valid.",
+                column=outcome.name,
+                advice="Either no unit was affected, or one of them was measured after randomizing "
+                "and the bound is not valid.",
             )

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from .._arrays import Array
-from .._errors import show, some, warn_of
-from .._study.experiment import Experiment
+from .._errors import show, some
+from .._study.columns import holds_numbers, is_numeral, present
 from .attrition import uneven_rates
+from .guard import Evidence, Finding
 
 _CODE = re.compile(r"-?(9*[789]|9+[56]|6{2,}|7{2,}|8{2,}|9+\.9+)|-[1-6]")
 _WORDS = re.compile(
@@ -21,9 +23,18 @@ _WORDS = re.compile(
 _CHANCE, _CHANCE_IF_UNEVEN = 1e-3, 0.02
 
 
-def warn_of_codes(experiment: Experiment, name: str, values: Array) -> None:
-    """Warn of numbers such as -99 or 999 that stand apart from the rest of a column."""
-    levels, counts = np.unique(values[experiment.subset & np.isfinite(values)], return_counts=True)
+def numbers_that_mean_missing(evidence: Evidence) -> Iterator[Finding]:
+    """Warn of numbers such as -99 or 999 that stand apart from the rest of an outcome's column."""
+    table = evidence.experiment.table
+    for outcome in evidence.outcomes:
+        for name in outcome.columns if outcome.levels is None else ():
+            if holds_numbers(table, name):
+                yield from _codes_in(evidence, name, table.numbers(name))
+
+
+def _codes_in(evidence: Evidence, name: str, values: Array) -> Iterator[Finding]:
+    subset = evidence.experiment.subset
+    levels, counts = np.unique(values[subset & np.isfinite(values)], return_counts=True)
     plain = np.flatnonzero((np.abs(levels) < 1e12) & (np.round(levels, 4) == levels))
     is_code = np.zeros(len(levels), dtype=bool)
     is_code[plain] = [bool(_CODE.fullmatch(f"{x:.15g}")) for x in levels[plain].tolist()]
@@ -31,29 +42,52 @@ def warn_of_codes(experiment: Experiment, name: str, values: Array) -> None:
         return
     for chance in (_CHANCE_IF_UNEVEN, _CHANCE):
         codes = levels[_suspects(levels, counts, is_code, chance)]
-        marked = experiment.subset & np.isin(values, codes)
-        if marked.any() and (chance == _CHANCE or uneven_rates(experiment, marked)):
+        marked = subset & np.isin(values, codes)
+        if marked.any() and (chance == _CHANCE or uneven_rates(evidence, marked)):
             shown = [int(code) if code.is_integer() else code for code in codes.tolist()]
-            _warn(experiment, name, shown, marked)
+            yield _looks_missing(evidence, name, shown, marked)
             return
 
 
-def warn_of_labels(experiment: Experiment, name: str, values: Array, levels: list[str]) -> bool:
-    """Warn of levels such as "don't know", and say whether there were any."""
-    places = [place for place, level in enumerate(levels) if _WORDS.fullmatch(level)]
-    if (marked := experiment.subset & np.isin(values, places)).any():
-        _warn(experiment, name, [levels[p] for p in places if (values[marked] == p).any()], marked)
-    return bool(marked.any())
+def labels_that_mean_missing(evidence: Evidence) -> Iterator[Finding]:
+    """Warn of an outcome's levels such as "don't know"."""
+    for outcome in evidence.outcomes:
+        levels, values = outcome.levels or (), outcome.values
+        places = [place for place, level in enumerate(levels) if _WORDS.fullmatch(level)]
+        if places and (marked := evidence.experiment.subset & np.isin(values, places)).any():
+            used = [levels[place] for place in places if (values[marked] == place).any()]
+            yield _looks_missing(evidence, outcome.columns[0], used, marked)
 
 
-def _warn(experiment: Experiment, name: str, codes: list[object], marked: Array) -> None:
-    rates = uneven_rates(experiment, marked)
+def words_beside_numbers(evidence: Evidence) -> Iterator[Finding]:
+    """Warn of an outcome that a stray word has turned from numbers into levels."""
+    for outcome in evidence.outcomes:
+        if outcome.ordered:
+            continue
+        (name,) = outcome.columns
+        found = present(evidence.experiment.table, name, evidence.experiment.subset)
+        words = [cell for cell in found if not is_numeral(cell)]
+        if len(found) - len(words) > 1:
+            yield Finding(
+                "warning",
+                f"The outcome {show(name)} has {some(words)} beside numbers or yes and no, so its "
+                f"values are read as {len(found)} levels without an order.",
+                column=show(name),
+                advice="If that is not meant, recode them, with missing values as NaN.",
+            )
+
+
+def _looks_missing(
+    evidence: Evidence, name: str, codes: Sequence[object], marked: Array
+) -> Finding:
+    who, rates = evidence.experiment.table.who(marked), uneven_rates(evidence, marked)
     uneven = f" Its rate differs by arm ({rates}), so it may be what the bound finds."
-    warn_of(
-        show(name) + (" (whose rate differs by arm)" if rates else ""),
-        f"The outcome {show(name)} has {some(codes)} for {experiment.table.who(marked)}, which "
-        f"looks like a missing-value code but is read as an outcome.{uneven if rates else ''}",
-        "If it means missing, recode it as NaN.",
+    return Finding(
+        "warning",
+        f"The outcome {show(name)} has {some(codes)} for {who}, which looks like a missing-value "
+        f"code but is read as an outcome.{uneven if rates else ''}",
+        column=show(name) + (" (whose rate differs by arm)" if rates else ""),
+        advice="If it means missing, recode it as NaN.",
     )
 
 

@@ -16,7 +16,7 @@ from .._inputs.data.conditions import read_selection
 from .._inputs.data.frames import as_list
 from .._inputs.data.table import Table
 from .arms import Treatment, choose_arms, example_call, labelled, read_treatment
-from .by_arm import draw_arms
+from .binding import draw_arms
 from .law import Law
 from .pools import Pools
 

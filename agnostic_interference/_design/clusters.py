@@ -1,21 +1,24 @@
-"""The design that treats whole clusters."""
+"""Designs that randomize clusters: to treat them whole, or to assign each a share."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from .._arrays import Array, firsts, single_out
-from .._errors import DesignError, show
+from .._errors import DesignError, check_choice, is_number, show, some
 from .._inputs.data.frames import as_list
 from .._inputs.data.table import Labels, Table
+from .._inputs.data.values import clean
 from .arms import Treatment
 from .base import Design
 from .binding import (
     OUTSIDE,
+    Rate,
+    check_counts,
     counted_pools,
     in_same_group,
     independent_pools,
@@ -23,11 +26,15 @@ from .binding import (
     per_group,
     read_groups,
     read_rates,
+    read_shares,
     require_treatment,
+    shown_rate,
+    unless_all,
+    warn_if_rare,
 )
-from .by_arm import Rate, shown_rate
 from .law import Law
-from .pool_laws import PoolLaw
+from .pool_laws import PoolLaw, TwoStageLaw
+from .pools import Pools
 from .units import among, column_names, listed, settle_arguments
 
 
@@ -161,10 +168,192 @@ def apart(clusters: Labels) -> Array:
     return single_out(clusters.codes, ~inside(clusters)[clusters.codes])
 
 
-def __getattr__(name: str) -> Any:
-    """A TwoStage that release 0.1.0 pickled looks for its class here."""
-    if name != "TwoStage":
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    from .two_stage import TwoStage
+@dataclass(frozen=True, repr=False)
+class TwoStage(Design):
+    """Each cluster is assigned a share, and then its units are randomized at that share.
 
-    return TwoStage
+    Parameters
+    ----------
+    cluster : str or list of str
+        The column, or columns, that form the clusters.
+    saturation : str
+        The column of assigned shares.
+    probabilities : dict, optional
+        Share to probability, if clusters drew their shares independently. Without it the observed
+        shares were permuted among the clusters.
+    within : {"complete", "bernoulli"}, default "complete"
+        Treat exactly that share, rounding a fractional count up or down at random; or treat each
+        unit with that probability.
+    strata : str or list of str, optional
+        The shares were permuted within each of these strata.
+    size : str, optional
+        The column of cluster sizes at randomization, where the data lacks some units. It counts
+        the eligible ones.
+    eligible : str or boolean mask, optional
+        The units that could be treated, as in ``"poor == 1"``. The others never are, though
+        they have their cluster's saturation, which is a share of the eligible.
+
+    Examples
+    --------
+    >>> from agnostic_interference import TwoStage
+    >>> TwoStage("village", "share", probabilities={0.4: 0.5, 0.8: 0.5})
+    TwoStage(cluster='village', saturation='share', probabilities={0.4: 0.5, 0.8: 0.5})
+    """
+
+    cluster: str | Sequence[str]
+    saturation: str
+    probabilities: Mapping[float, float] | None = None
+    within: str = "complete"
+    strata: str | Sequence[str] | None = None
+    size: str | None = None
+    eligible: Any = None
+
+    _CANNOT_HOLD = "the units in them reveal their cluster's saturation"
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "cluster", column_names("cluster", self.cluster))
+        if not isinstance(self.saturation, str):
+            raise DesignError("saturation must name the column of assigned shares.")
+        check_choice("within", self.within, ["complete", "bernoulli"])
+        if self.probabilities is not None:
+            object.__setattr__(self, "probabilities", _distribution(self.probabilities))
+        settle_arguments(self, names=["strata"])
+        if not isinstance(self.size, str | None):
+            raise DesignError("size must name the column of cluster sizes at randomization.")
+        if self.probabilities is not None and self.strata is not None:
+            raise DesignError(
+                "With probabilities, clusters draw their shares independently, so strata has no "
+                "part. Leave out probabilities if the shares were permuted within each stratum."
+            )
+
+    def _columns(self) -> list[Any]:
+        names = [*as_list(self.cluster), self.saturation, *as_list(self.strata), self.size]
+        return [name for name in names if name is not None]
+
+    def _drawn_columns(self) -> list[Any]:
+        return [self.saturation]
+
+    def _bind(self, table: Table, treatment: Treatment | None, needed: Array) -> Law:
+        clusters = read_groups(table, self.cluster, needed)
+        pool, free = clusters.codes, self._free(table, treatment)
+        name, real = f"Two-stage by {listed(self.cluster)}", inside(clusters)[pool]
+        stratum = cluster_strata(table, self, clusters, real, real).codes
+        size = self._sizes(table, clusters, needed, free)
+        assigned = None
+        if treatment is not None or self.probabilities is None:
+            assigned = self._assigned(table, clusters, needed)
+            if treatment is not None:
+                self._check(table, treatment, needed & free, clusters, assigned, size)
+        within: dict[str, Any] = {
+            "by_rate": self.within == "bernoulli",
+            "eligible": unless_all(free),
+            "size": size if self.within == "complete" else None,
+        }
+        if self.probabilities is None:
+            assert assigned is not None
+            pools = Pools.of_permuted(pool, assigned, stratum, **within)
+            name += ", permuted" + ("" if self.strata is None else f" within {listed(self.strata)}")
+        else:
+            shares, masses = np.array(list(self.probabilities.items())).T
+            pools = Pools.of_saturations(pool, shares, masses, **within)
+        observed = None if assigned is None else assigned[pool]
+        return TwoStageLaw(name + among(self), pools, apart(clusters), saturation=observed)
+
+    def _sizes(self, table: Table, clusters: Labels, needed: Array, free: Array) -> Array:
+        """How many eligible units each cluster had at randomization."""
+        present = np.bincount(clusters.codes, free).astype(np.int64)
+        if self.size is None:
+            return present
+        by_row, what = table.numbers(self.size), f"The cluster size {show(self.size)}"
+        stated = in_same_group(clusters.codes, ~np.isnan(by_row))
+        table.require(~stated & needed & free, what, "Fill it in.")
+        if (odd := (by_row % 1 > 0) | (np.abs(by_row) > 1e9)).any():
+            raise DesignError(
+                f"{what} must count units, but has {some(np.unique(by_row[odd]))} for "
+                f"{table.who(odd)}."
+            )
+        size = per_group(by_row, clusters, what, "cluster", nesting_hint(self)).astype(np.int64)
+        size = np.where((np.bincount(clusters.codes, stated) > 0) & inside(clusters), size, present)
+        if len(short := np.flatnonzero(size < present)):
+            raise DesignError(
+                f"{what} is below the number of eligible units in the data for clusters "
+                f"{some(clusters.names[g] for g in short)}: the first has {present[short[0]]:,}, "
+                f"and a size of {size[short[0]]:,}. It must count all who were randomized."
+            )
+        return size
+
+    def _assigned(self, table: Table, clusters: Labels, needed: Array) -> Array:
+        """Each cluster's share, as the design spells it."""
+        matters = needed if self.probabilities is not None else inside(clusters)[clusters.codes]
+        by_row = read_shares(table, self.saturation, matters)
+        what = f"Saturation {show(self.saturation)}"
+        assigned = per_group(by_row, clusters, what, "cluster", nesting_hint(self))
+        if self.probabilities is None:
+            return assigned
+        shares, masses = np.array(list(self.probabilities.items())).T
+        closest = np.abs(assigned[:, None] - shares).argmin(axis=1)
+        known = (np.bincount(clusters.codes, ~np.isnan(by_row)) > 0) & inside(clusters)
+        if (odd := known & (np.abs(assigned - shares[closest]) > 1e-6)).any():
+            raise DesignError(
+                f"Column {show(self.saturation)} has the shares "
+                f"{some(np.unique(assigned[odd]))} in "
+                f"clusters {some(clusters.names[g] for g in np.flatnonzero(odd))}, but the design "
+                f"only assigns {some(shares)}. List every share in probabilities=."
+            )
+        warn_if_rare(
+            np.bincount(closest[known], minlength=len(shares)),
+            np.full(len(shares), known.sum()),
+            masses,
+            lambda level: f"clusters have saturation {shares[level]:g}",
+        )
+        return shares[closest]
+
+    def _check(
+        self,
+        table: Table,
+        treatment: Treatment,
+        needed: Array,
+        clusters: Labels,
+        share: Array,
+        randomized: Array,
+    ) -> None:
+        pool, x = clusters.codes, treatment.values
+        complete = self.within == "complete"
+        require_treatment(table, treatment, in_same_group(pool, needed) if complete else needed)
+        size = np.bincount(pool, (x >= 0) & treatment.free).astype(int)
+        count, used = np.bincount(pool, x == 1), np.bincount(pool, needed) > 0
+        remedy = "Check the saturations" + (" and the sizes." if self.size else ".")
+        if complete:
+            if self.size is None:
+                remedy += (
+                    " If the data lacks some of the units that were randomized, give the column "
+                    "of cluster sizes as size=."
+                )
+            remedy += " If each unit was treated with that probability, use within='bernoulli'."
+        if treatment.eligible.all():
+            remedy += " If some units could not be treated, say which could with eligible=."
+        absent = randomized - size if complete else 0
+        checked = used & (complete | (share % 1 == 0))
+        check_counts(count, size + absent, share, checked, clusters, remedy, absent=absent)
+        if not complete:
+            (places,) = np.nonzero(used)
+            levels, level = np.unique(share[used], return_inverse=True)
+            where = [f"in cluster {show(clusters.names[g])}" for g in places]
+            where += [f"at saturation {value:g}" for value in levels]
+            ones, total = (np.append(v[used], np.bincount(level, v[used])) for v in (count, size))
+            rate = np.append(share[used], levels)
+            warn_if_rare(ones, total, rate, lambda i: f"were treated {where[i]}")
+
+
+def _distribution(probabilities: Any) -> dict[float, float]:
+    try:
+        pairs = list(dict(probabilities).items())
+    except (TypeError, ValueError):
+        pairs = []
+    valid = all(is_number(value) and 0 <= value <= 1 for pair in pairs for value in pair)
+    if not valid or abs((total := sum(mass for _, mass in pairs)) - 1) > 1e-6:
+        raise DesignError(
+            "probabilities must map shares from 0 to 1 to probabilities that sum to 1, as in "
+            f"{{0.4: 0.5, 0.8: 0.5}}. Got {show(probabilities)}."
+        )
+    return {float(clean(share)): float(mass / total) for share, mass in pairs if mass > 0}

@@ -51,6 +51,10 @@ class Stage(Protocol):
     def saturation_won(self) -> float | None:
         """The saturation that the winners get, or None if they get the treatment."""
 
+    @property
+    def closed_form(self) -> Lottery | None:
+        """The stage's exact law, or None if it is known only by draws."""
+
     def imbalance(self, values: Array) -> Imbalance:
         """That of the sum of the rows' values over the winners."""
 
@@ -98,6 +102,11 @@ class Lottery:
             two_stage=drawn is not None,
         )
         return whole.among(whole.random)
+
+    @property
+    def closed_form(self) -> Lottery:
+        """As a `Stage`, it is its own exact law."""
+        return self
 
     def among(self, members: Array) -> Lottery:
         """The same, given the results of all but these members."""

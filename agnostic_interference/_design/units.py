@@ -17,8 +17,16 @@ from .._inputs.data.table import Table
 from .._inputs.formula.expression import parse_condition
 from .arms import Treatment
 from .base import Design
-from .binding import counted_pools, independent_pools, inside, read_groups, read_rates
-from .by_arm import Rate, read_rate, shown_rate
+from .binding import (
+    Rate,
+    counted_pools,
+    independent_pools,
+    inside,
+    read_groups,
+    read_rate,
+    read_rates,
+    shown_rate,
+)
 from .law import Law
 from .pool_laws import PoolLaw
 

@@ -1,4 +1,4 @@
-"""The parts of a formula as indicators over sets of rows."""
+"""A formula's terms as specifications: its neighbours become weights, its exposures indicators."""
 
 from __future__ import annotations
 
@@ -29,9 +29,8 @@ from .._inputs.formula.syntax import (
 )
 from .._inputs.networks.links import Links, at_distance
 from .._inputs.networks.lookup import NetworkLookup
-from .neighbours import among_rows, cluster_sets, group_sets
 from .specification import Indicator, Specification
-from .weights import Weights
+from .weights import Weights, among_rows, cluster_weights, group_weights
 
 _ON_OR_OFF = ComparedArms((1,), (0,))
 
@@ -39,8 +38,8 @@ _ON_OR_OFF = ComparedArms((1,), (0,))
 class Builder:
     """Builds each term's specification, for the rows in `subset`.
 
-    For the guards it keeps `named_sets`, every set of neighbours with the words for it, and
-    `shares`, the exposures that go by a share, with the sets that it is taken of.
+    For the guards it keeps `neighbourhoods`, every set of neighbours with the words for it, and
+    `shares`, the exposures that go by a share, with the weights that it is taken of.
     """
 
     def __init__(
@@ -56,9 +55,9 @@ class Builder:
         self._table, self._networks, self._own_level = table, networks, own_level
         self._subset, self._randomized = subset, randomized
         self._design, self._treatment = design, treatment
-        self._sets: dict[Any, Weights] = {}
+        self._weights: dict[Any, Weights] = {}
         self._groups: dict[tuple[str, ...], Labels] = {}
-        self.named_sets: dict[str, Weights] = {}
+        self.neighbourhoods: dict[str, Weights] = {}
         self.shares: list[tuple[Exposure, Weights]] = []
 
     def specifications(self, formula: Formula) -> list[Specification]:
@@ -111,20 +110,20 @@ class Builder:
         if not isinstance(factor, Exposure):
             level = factor.at_least if isinstance(factor, Saturation) else None
             return Indicator(Weights.own(size), np.ones(size, dtype=np.int64), level)
-        sets = self._units(factor.units)
+        weights = self._units(factor.units)
         if factor.clusters:
             if self._cluster_rows is None:
                 raise factor.span.error(
                     "count='clusters' needs a Clustered design, which treats whole clusters."
                 )
-            sets = cluster_sets(sets, self._cluster_rows, self._subset)
+            weights = cluster_weights(weights, self._cluster_rows, self._subset)
         if isinstance(factor.threshold, Node):
-            return Indicator(sets, self._threshold_column(factor.threshold))
+            return Indicator(weights, self._threshold_column(factor.threshold))
         if factor.share is None:
-            return Indicator(sets, np.full(size, factor.threshold))
-        self.shares.append((factor, sets))
-        needed = np.ceil(factor.share * sets.total(np.ones(size)) - 1e-9)
-        return Indicator(sets, np.maximum(needed, 1).astype(np.int64))
+            return Indicator(weights, np.full(size, factor.threshold))
+        self.shares.append((factor, weights))
+        needed = np.ceil(factor.share * weights.total(np.ones(size)) - 1e-9)
+        return Indicator(weights, np.maximum(needed, 1).astype(np.int64))
 
     @cached_property
     def _cluster_rows(self) -> Array | None:
@@ -149,9 +148,9 @@ class Builder:
         network = part.network
         names = (*network.columns, network.adjacent) if isinstance(network, Group) else (network,)
         key = (tuple(name and name.value for name in names), part.distance, among)
-        if key not in self._sets:
-            self._sets[key] = self.named_sets[_in_words(part)] = self._neighbours(part)
-        return self._sets[key]
+        if key not in self._weights:
+            self._weights[key] = self.neighbourhoods[_in_words(part)] = self._neighbours(part)
+        return self._weights[key]
 
     def _neighbours(self, part: Neighbors) -> Weights:
         counted = np.ones(len(self._table), dtype=bool)
@@ -162,7 +161,7 @@ class Builder:
             return self._group(part.network, counted)
         links = self._networks.between_units(part.network)
         if links.cliques is not None:
-            return group_sets(links.cliques, None, counted & (part.distance == 1))
+            return group_weights(links.cliques, None, counted & (part.distance == 1))
         ring = at_distance(links.adjacency, np.flatnonzero(self._subset), part.distance)
         return Weights(among_rows(ring, counted))
 
@@ -184,9 +183,9 @@ class Builder:
     def _group(self, group: Group, counted: Array) -> Weights:
         labels = self._labels(group)
         if group.adjacent is None:
-            return group_sets(labels.codes, None, counted)
+            return group_weights(labels.codes, None, counted)
         reach = self._networks.between_groups(group.adjacent, labels).explicit()
-        return group_sets(labels.codes, reach, counted)
+        return group_weights(labels.codes, reach, counted)
 
     def _labels(self, group: Group) -> Labels:
         names = tuple(

@@ -14,9 +14,8 @@ from .._design.draws import Assignment
 from .._errors import OptionError
 from .._exposure.specification import Specification
 from .._inference.sample.splits import is_binary
-from .._study.cuts import with_cuts
 from .._study.experiment import Experiment
-from .._study.outcomes import MAX_LEVELS, Outcome
+from .._study.outcomes import MAX_LEVELS, Outcome, with_cuts
 
 Outcomes = Callable[[Array, np.random.Generator], tuple[Any, Any]]
 

@@ -2,24 +2,29 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from .._arrays import Array
-from .._checks.baseline import check_balance, check_names, check_span, check_values
-from .._errors import OptionError, count_of, show
+from .._errors import DataError, OptionError, count_of, show, some
 from .._inputs.data.frames import find_column, get_column
 from .._inputs.data.table import Table
 from .._inputs.formula.expression import Node, Span
+from .covariate_formula import (
+    Variable,
+    check_finite,
+    expand,
+    parse_covariates,
+    read_column,
+    read_variable,
+)
 from .experiment import Experiment
-from .factors import check_finite, read_column, read_factor
-from .outcomes import Outcome
-from .terms import expand, parse_terms
 
-_ROLE = "a covariate"
+SETTLED_BEFORE = "It must be settled before randomizing, or the bound is not valid."
+_CONNECTIVES = ("call", "and", "or", "not")
 
 
 @dataclass(frozen=True)
@@ -34,33 +39,32 @@ class Covariates:
         Rows of the table by columns, without a constant or a NaN. Rows outside the subset are 0.
     notes
         What the summary must say about how they were read.
+    variables
+        The columns and calls that they were made from, over the subset.
     """
 
     names: tuple[str, ...]
     matrix: Array
     notes: tuple[str, ...] = ()
+    variables: tuple[Variable, ...] = ()
 
 
-def read_covariates(
-    experiment: Experiment, covariates: Any, outcomes: Sequence[Outcome]
-) -> Covariates | None:
-    """Read a list of columns or a formula's right side. None may be a recoding of `outcomes`."""
+def read_covariates(experiment: Experiment, covariates: Any) -> Covariates | None:
+    """Read a list of columns or a formula's right side."""
     table, rows = experiment.table, experiment.subset
     if not (pieces := _pieces(covariates, table)):
         return None
-    terms = parse_terms(pieces)
-    if not terms.factors:
+    formula = parse_covariates(pieces)
+    if not formula.variables:
         return None
-    columns = terms.columns(table)
-    notes = check_names(experiment, columns, _ROLE)
-    factors = [read_factor(node, table, rows) for node in terms.factors]
-    read = {factor.name: factor for factor in factors}
+    columns = formula.columns(table)
+    notes = refuse_randomized(experiment, columns, "a covariate")
+    variables = [read_variable(node, table, rows) for node in formula.variables]
+    read = {variable.name: variable for variable in variables}
     read |= {str(c): read_column(c, table, rows) for c in columns if str(c) not in read}
-    for factor in factors:
-        check_finite(factor.name, np.isinf(factor.values), table, rows)
-    for factor in read.values():
-        check_values(experiment, outcomes, factor.name, factor.values, _ROLE)
-    if not (blocks := expand(terms, factors)):
+    for variable in variables:
+        check_finite(variable.name, np.isinf(variable.values), table, rows)
+    if not (blocks := expand(formula, variables)):
         return None
 
     names = [name for _, labels, _ in blocks for name in labels]
@@ -79,13 +83,11 @@ def read_covariates(
             names.append(f"{term}[missing]")
             parts.append(missing[:, None])
     chosen = np.vstack([part.T for part in parts]).T  # each column in one piece of memory
-    check_span(experiment, outcomes, chosen)
     matrix = chosen
     if not rows.all():
         matrix = np.zeros((len(table), len(names)), order="F")
         matrix[rows] = chosen
-    check_balance(experiment, names, matrix)
-    return Covariates(tuple(names), matrix, tuple(notes))
+    return Covariates(tuple(names), matrix, tuple(notes), tuple(read.values()))
 
 
 def _pieces(covariates: Any, table: Table) -> list[str | Node]:
@@ -112,3 +114,62 @@ def _pieces(covariates: Any, table: Table) -> list[str | Node]:
         elif entry.strip():
             pieces.append(entry)
     return pieces
+
+
+def refuse_randomized(experiment: Experiment, names: Collection[Any], role: str) -> list[str]:
+    """Refuse the columns that the randomization settled. Returns notes for the summary.
+
+    A column that an outcome is only measured against, as `before` is in ``I(after - before)``,
+    may be a baseline. The formula cannot say which of the two came first, so a note states it.
+    """
+
+    def header(name: Any) -> Any:
+        column = None if name is None else find_column(experiment.table.frame, name)
+        return name if column is None else column.name
+
+    def columns(node: Node) -> set[Any]:
+        return {header(part.value) for part in node.walk() if part.kind == "name"}
+
+    given, notes = {header(name) for name in names}, []
+    if header(experiment.treatment) in given:
+        raise DataError(
+            f"The treatment {show(experiment.treatment)} cannot be {role}. {SETTLED_BEFORE}"
+        )
+    for outcome in experiment.formula.outcomes:
+        for quantity in _quantities(outcome):
+            if not (used := sorted(given & columns(quantity), key=str)):
+                continue
+            if columns(quantity) <= given or not _has_two_sides(quantity):
+                what = "is" if outcome.kind == "name" else "is read by"
+                raise DataError(
+                    f"{show(used[-1])} {what} the outcome {outcome.span.text}, so it cannot be "
+                    f"{role}. {SETTLED_BEFORE}"
+                )
+            notes.append(
+                f"The outcome {outcome.span.text} uses {some(used)}, which is taken to have been "
+                "measured before randomizing."
+            )
+    measured = set().union(*map(columns, experiment.formula.outcomes))
+    if drawn := given & {header(name) for name in experiment.randomized} - measured:
+        raise DataError(
+            f"The design drew {some(drawn)} at random, so it cannot be {role}. {SETTLED_BEFORE}"
+        )
+    return list(dict.fromkeys(notes))
+
+
+def _quantities(node: Node) -> Iterator[Node]:
+    """The parts of an outcome that are numbers or comparisons of their own."""
+    if node.kind in _CONNECTIVES:
+        for part in node.parts:
+            yield from _quantities(part)
+    else:
+        yield node
+
+
+def _has_two_sides(node: Node) -> bool:
+    """Whether columns are set against each other. A plain sum is an index of outcomes."""
+    return any(
+        part.kind != "+"
+        and sum(any(leaf.kind == "name" for leaf in side.walk()) for side in part.parts) > 1
+        for part in node.walk()
+    )

@@ -1,27 +1,27 @@
-"""Everything the user gave, checked and reduced to arrays."""
+"""The formula, the data, the design and the networks, read and reduced to arrays."""
 
 from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from .._arrays import Array
-from .._checks.alike import unlike_the_design
-from .._checks.guards import Observed, check_clusters, check_populations
-from .._checks.untreatable import untreatable_in_shares
 from .._design.arms import ComparedArms, Treatment, as_labels
 from .._design.base import Design, check_design
 from .._design.draws import Assignment
 from .._design.law import Law
-from .._errors import DataWarning, DesignError, OptionError, is_number, show, warn
+from .._design.lottery import Stage
+from .._errors import DataError, DesignError, OptionError, is_number, show
 from .._exposure.builder import Builder
 from .._exposure.estimand import Estimand, describe
 from .._exposure.specification import Specification
-from .._inputs.data.conditions import column_name
+from .._exposure.weights import Weights
+from .._inputs.data.conditions import column_name, read_selection
 from .._inputs.data.frames import find_column, get_column
 from .._inputs.data.table import Table
 from .._inputs.data.values import distinct
@@ -29,7 +29,6 @@ from .._inputs.formula.parser import parse_formula
 from .._inputs.formula.syntax import Exposure, Formula, Own, Saturation
 from .._inputs.networks.links import Links
 from .._inputs.networks.lookup import NetworkLookup
-from .subset import check_not_one_arm, read_subset
 
 
 @dataclass(frozen=True)
@@ -43,10 +42,21 @@ class Comparison:
 
 @dataclass(frozen=True)
 class Experiment:
-    """A checked experiment. In planning there may be no `assignment`.
+    """What was randomized, how, and what is to be compared.
 
-    `randomized` names the columns that are settled by the randomization, or after it.
-    `observed` is what the guards test; there is none in planning.
+    Attributes
+    ----------
+    treatment, assigned, assignment
+        The treatment column's name; the column as read, with its arms and -1 where it is missing;
+        and the assignment that is analysed. In planning there may be none of them.
+    subset
+        The rows to analyse.
+    randomized
+        The columns that are settled by the randomization, or after it.
+    neighbourhoods
+        Each kind of neighbours in the formula, by the words for it.
+    shares
+        The exposures that go by a share, with the neighbours that it is taken of.
     """
 
     formula: Formula
@@ -60,7 +70,16 @@ class Experiment:
     randomized: frozenset[Any]
     min_propensity: float | str
     notes: tuple[str, ...]
-    observed: Observed | None = None
+    design: Design
+    assigned: Treatment | None
+    neighbourhoods: dict[str, Weights]
+    shares: tuple[tuple[Exposure, Weights], ...]
+
+    @cached_property
+    def stages(self) -> list[Stage]:
+        """The treatment and then any saturations, as they fell in the data."""
+        assert self.assigned is not None
+        return self.law.stages(self.law.observed(self.assigned.values))
 
 
 def read_experiment(
@@ -77,7 +96,7 @@ def read_experiment(
     control: Any = None,
     planning: bool = False,
 ) -> Experiment:
-    """Parse, look up and check all inputs."""
+    """Parse the formula, and match the design and the networks to the data."""
     formula, design, table = parse_formula(text), check_design(design), Table(data, ids)
     min_propensity = _read_min_propensity(min_propensity)
     column = _treatment_column(formula, table, treatment, planning)
@@ -88,7 +107,7 @@ def read_experiment(
     else:
         x = design._planned_treatment(table, column or "arm", treated, control)
     _check_roles(design, column, measured)
-    chosen = read_subset(subset, table, randomized, x)
+    chosen = _read_subset(subset, table, randomized, x)
 
     lookup = NetworkLookup(table, networks)
     formula = lookup.settle_groups(formula)
@@ -96,11 +115,9 @@ def read_experiment(
     builder = Builder(table, lookup, design, x, own_level, chosen, randomized)
     specifications = builder.specifications(formula)
     needed = np.any(
-        [s.reached_from(chosen) for spec in specifications for s in spec.weights], axis=0
+        [w.reached_from(chosen) for spec in specifications for w in spec.weights], axis=0
     )
     law = design._bind(table, x, needed)
-    if x is not None:
-        check_not_one_arm(chosen, x.values, law)
     for part in formula.parts():
         if isinstance(part, Saturation) and not law.assigns_saturations:
             raise part.span.error("saturation(...) needs a TwoStage design, which assigns shares.")
@@ -109,8 +126,7 @@ def read_experiment(
         exposures = [factor for factor in term.factors if isinstance(factor, Exposure)]
         links = builder.links(exposures[0].units) if exposures else lookup.only
         comparisons.append(Comparison(term.span.text, specification, links))
-    observed = None if x is None or planning else Observed(table, x, law)
-    experiment = Experiment(
+    return Experiment(
         formula,
         column,
         table,
@@ -122,17 +138,21 @@ def read_experiment(
         frozenset(randomized),
         min_propensity,
         (*(x.notes() if x else ()), *lookup.notes()),
-        observed,
+        design,
+        x,
+        builder.neighbourhoods,
+        tuple(builder.shares),
     )
-    if observed is None:
-        return experiment
-    if not check_clusters(observed, design, randomized):
-        check_populations(experiment)
-        if message := unlike_the_design(observed, builder.named_sets, chosen):
-            warn(message, DataWarning)
-    if message := untreatable_in_shares(observed, design, builder.shares, chosen):
-        warn(message, DataWarning)
-    return experiment
+
+
+def _read_subset(subset: Any, table: Table, randomized: set[Any], x: Treatment | None) -> Array:
+    """The rows to analyse: those that a condition or a mask picks, unless their arm is held."""
+    chosen = read_selection(subset, table, randomized, "subset")
+    if not chosen.any():
+        raise DataError("subset leaves no units to analyse. Check the condition and its values.")
+    if x is not None and not (chosen := chosen & ~x.held).any():
+        raise DataError("subset has only units of the arms that are held. Check its condition.")
+    return chosen
 
 
 def _read_min_propensity(value: Any) -> float | str:

@@ -1,25 +1,32 @@
-"""Reading the left side of a formula."""
+"""Reading the left side of a formula, and the values at which the user chose to cut it."""
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .._arrays import Array
-from .._checks.missing_codes import warn_of_codes, warn_of_labels
-from .._errors import DataError, OptionError, show, some, warn_of
+from .._errors import DataError, OptionError, is_number, nearest, show, some, warn_of
 from .._inputs.data.conditions import column_name, evaluate, is_condition
 from .._inputs.data.dates import holds_dates
 from .._inputs.data.frames import get_column
-from .._inputs.data.values import clean, truth
+from .._inputs.data.values import clean, folded, truth
 from .._inputs.formula.expression import Node
-from .arithmetic import without_noise
-from .columns import holds_numbers, is_numeral, meant_as_numbers, present, read_levels
-from .cuts import with_cuts
+from .columns import (
+    holds_numbers,
+    is_numeral,
+    meant_as_numbers,
+    placed_around,
+    present,
+    read_levels,
+    without_noise,
+)
 from .experiment import Experiment
 
 MAX_LEVELS = 8
@@ -43,6 +50,8 @@ class Outcome:
         The `values` to split above, if the user fixed them.
     notes
         What the summary must say about how it was read.
+    columns
+        The columns of the data that its values are taken or computed from. A condition has none.
     """
 
     name: str
@@ -51,6 +60,7 @@ class Outcome:
     ordered: bool = True
     cuts: tuple[float, ...] | None = None
     notes: tuple[str, ...] = ()
+    columns: tuple[str, ...] = ()
 
     def check_direction(self, direction: str) -> None:
         """Refuse a fixed direction if the values have no order."""
@@ -62,19 +72,13 @@ class Outcome:
             )
 
 
-def read_outcomes(experiment: Experiment, cuts: Any = None) -> tuple[Outcome, ...]:
-    """The outcomes that the formula names, with the cuts that the user fixed."""
-    outcomes = tuple(_outcome(node, experiment) for node in experiment.formula.outcomes)
-    for outcome in outcomes:
-        _check_subset(outcome, experiment.subset)
-    return with_cuts(outcomes, cuts, experiment.subset, experiment)
-
-
-def _outcome(node: Node, experiment: Experiment) -> Outcome:
+def read_outcome(node: Node, experiment: Experiment) -> Outcome:
+    """One of the outcomes that the formula names."""
     table, typed = experiment.table, node.span.text
     node = node.parts[0] if node.kind == "call" else node
     if node.kind == "name":
-        return _column(typed, column_name(node, table), experiment)
+        name = column_name(node, table)
+        return replace(_column(typed, name, experiment), columns=(name,))
     columns = dict.fromkeys(column_name(part, table) for part in node.walk() if part.kind == "name")
     if not columns:
         raise node.span.error("An outcome must use a column of the data.")
@@ -82,10 +86,7 @@ def _outcome(node: Node, experiment: Experiment) -> Outcome:
         holds = evaluate(node, table)
         return Outcome(typed, np.where(holds < 0, np.nan, holds))
     values = _finite(typed, without_noise(node, table), experiment)
-    for name in columns:
-        if holds_numbers(table, name):
-            warn_of_codes(experiment, name, table.numbers(name))
-    return Outcome(typed, values)
+    return Outcome(typed, values, columns=tuple(columns))
 
 
 def _column(typed: str, name: str, experiment: Experiment) -> Outcome:
@@ -107,7 +108,6 @@ def _column(typed: str, name: str, experiment: Experiment) -> Outcome:
     if not numeric:
         return _unordered(typed, name, experiment)
     values = _finite(typed, table.numbers(name), experiment)
-    warn_of_codes(experiment, name, values)
     return Outcome(typed, values)
 
 
@@ -132,15 +132,13 @@ def _ordered(typed: str, name: str, levels: list[Any], experiment: Experiment) -
     place = {level: float(number) for number, level in enumerate(levels)}
     values = np.array([place.get(cell, np.nan) for cell in cells])[codes]
     labels = [str(level) for level in levels]
-    warn_of_labels(experiment, name, values, labels)
     note = f"The levels of {typed}, from the lowest, are {some(labels, 12)}."
     return Outcome(typed, values, tuple(labels), notes=(note,))
 
 
 def _unordered(typed: str, name: str, experiment: Experiment) -> Outcome:
     table = experiment.table
-    codes, cells = table.cells(name)
-    found = [cells[code] for code in np.unique(codes[experiment.subset]) if cells[code] is not None]
+    found = present(table, name, experiment.subset)
     words = [cell for cell in found if not is_numeral(cell)]
     if words and meant_as_numbers(found):
         table.numbers(name)
@@ -153,34 +151,93 @@ def _unordered(typed: str, name: str, experiment: Experiment) -> Outcome:
         )
     places, levels = read_levels(table, name, experiment.subset)
     values, labels = np.where(places < 0, np.nan, places), [str(level) for level in levels]
-    if not warn_of_labels(experiment, name, values, labels) and len(found) - len(words) > 1:
-        warn_of(
-            show(name),
-            f"The outcome {show(name)} has {some(words)} beside numbers or yes and no, so its "
-            f"values are read as {len(found)} levels without an order.",
-            "If that is not meant, recode them, with missing values as NaN.",
-        )
     note = f"The levels of {typed} ({some(labels, MAX_LEVELS)}) are taken to have no order."
     return Outcome(typed, values, tuple(labels), ordered=False, notes=(note,))
 
 
-def _check_subset(outcome: Outcome, chosen: Array) -> None:
-    """Catch a subset, given as a mask, that was made from the outcome."""
-    known = ~np.isnan(outcome.values)
-    inside, outside = outcome.values[known & chosen], outcome.values[known & ~chosen]
-    if chosen.all() or not len(inside):
-        return
-    if np.array_equal(chosen, outcome.values == inside[0]):
-        raise DataError(
-            "subset picks exactly the units with one value of the outcome, which would "
-            "bias the bound. To compare only untreated units, write '... | X == 0'."
+def with_cuts(
+    outcomes: tuple[Outcome, ...], cuts: Any, rows: Array, read_from: Experiment | None = None
+) -> tuple[Outcome, ...]:
+    """Attach `cuts`. A plain list serves every outcome that can be cut in more than one place.
+
+    Outcomes that were `read_from` an experiment's formula may be arithmetic, cut as on paper.
+    """
+    if cuts is None:
+        return outcomes
+    if isinstance(cuts, Mapping):
+        names = {_spelling(outcome.name): outcome.name for outcome in outcomes}
+        if unknown := [key for key in cuts if _spelling(key) not in names]:
+            raise OptionError(
+                f"cuts names {show(unknown[0])}, which is not an outcome of the formula. "
+                f"{nearest(unknown[0], names.values())}"
+            )
+        given = {names[_spelling(key)]: value for key, value in cuts.items() if value is not None}
+    else:
+        takers = [y for y in outcomes if y.ordered and len(np.unique(_seen(y, rows))) > 2]
+        given = {outcome.name: cuts for outcome in takers or outcomes}
+    attached = list(outcomes)
+    for place, y in enumerate(outcomes):
+        if y.name in given:
+            typed, values = _read(y, given[y.name]), y.values
+            if read_from is not None:
+                node = read_from.formula.outcomes[place]
+                values = placed_around(sorted(typed), values, node, read_from.table)
+            attached[place] = replace(y, values=values, cuts=tuple(sorted(typed)))
+            _check_range(attached[place], typed, rows)
+    return tuple(attached)
+
+
+def _spelling(name: Any) -> str:
+    return re.sub(r"[\s`]", "", str(name))
+
+
+def _seen(outcome: Outcome, rows: Array) -> Array:
+    return outcome.values[rows & ~np.isnan(outcome.values)]
+
+
+def _read(outcome: Outcome, given: Any) -> dict[float, Any]:
+    """Each cut on the scale of the values, with what was typed for it."""
+    name, levels = show(outcome.name), outcome.levels
+    if not outcome.ordered:
+        raise OptionError(
+            f"cuts needs an ordered outcome, and the levels of {name} have no order. Give them "
+            "one with pandas.Categorical(..., categories=[...], ordered=True), or leave cuts out."
         )
-    if not outcome.ordered or not len(outside):
+    listed = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    if not listed:
+        raise OptionError(f"cuts for {name} is empty. Give a value, or leave cuts out.")
+    return {_place(cut, levels, name) if levels else _number(cut, name): cut for cut in listed}
+
+
+def _check_range(outcome: Outcome, cuts: dict[float, Any], rows: Array) -> None:
+    name, levels = show(outcome.name), outcome.levels
+    if not len(seen := _seen(outcome, rows)):
         return
-    apart = inside.min() > outside.max() or inside.max() < outside.min()
-    if apart and math.comb(len(inside) + len(outside), min(len(inside), len(outside), 20)) > 1e6:
-        warn_of(
-            show(outcome.name),
-            f"subset holds exactly the units on one side of a value of {show(outcome.name)}.",
-            "If it was chosen by the outcome, the bound is not valid.",
+    low, high = seen.min(), seen.max()
+    if idle := [typed for cut, typed in cuts.items() if not low <= cut < high]:
+        ends = [show(levels[int(end)]) if levels else f"{end:g}" for end in (low, high)]
+        problem = (
+            f"A cut parts the values above it from the rest, and {name} runs from {ends[0]} to "
+            f"{ends[1]}, so cutting at {some(idle)} leaves every unit on one side."
         )
+        if len(idle) == len(cuts):
+            raise OptionError(f"{problem} Check the scale of cuts.")
+        warn_of(name, problem, "It still counts among the cuts tried.")
+
+
+def _number(cut: Any, name: str) -> float:
+    if not (is_number(cut) and math.isfinite(cut)):
+        raise OptionError(f"cuts for {name} must be finite numbers, not {show(cut)}.")
+    return float(clean(cut))
+
+
+def _place(cut: Any, levels: tuple[str, ...], name: str) -> float:
+    places = {folded(level): place for place, level in enumerate(levels)}
+    if not np.ndim(cut) and str(clean(cut)) in levels:
+        return float(levels.index(str(clean(cut))))
+    if np.ndim(cut) or (label := folded(str(clean(cut)))) not in places:
+        raise OptionError(
+            f"cuts for {name} must be among its labels, and {show(cut)} is not. "
+            f"{nearest(cut, levels)}"
+        )
+    return float(places[label])

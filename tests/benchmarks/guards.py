@@ -9,6 +9,7 @@ attrition, for the guards on treatment among neighbours and on missing outcomes.
 import argparse
 import time
 import warnings
+from dataclasses import replace
 from unittest import mock
 
 import numpy as np
@@ -16,7 +17,7 @@ import pandas as pd
 import scipy.sparse as sp
 
 import agnostic_interference as ai
-from agnostic_interference._study import experiment
+from agnostic_interference._checks import registry
 from tests.support import synthetic
 
 SAYS = ("could hardly have produced", "never varies within")
@@ -140,15 +141,25 @@ def distinct_columns(n, count, rng):
     return pd.DataFrame(rng.integers(10**6, size=(n, count))).add_prefix("v")
 
 
-def timed(function, spent):
-    def wrapper(*args):
-        start = time.process_time()
-        try:
-            return function(*args)
-        finally:
-            spent.append(time.process_time() - start)
+def timing(names, spent):
+    """A context in which each run of the named guards adds its CPU time to `spent`."""
 
-    return wrapper
+    def timed(guard):
+        def wrapper(evidence):
+            start = time.process_time()
+            found = list(guard(evidence))
+            spent.append(time.process_time() - start)
+            return found
+
+        return wrapper
+
+    new = {c.guard: timed(c.guard) for c in registry.EXPERIMENT if c.guard.__name__ in names}
+    assert len(new) == len(names)
+    checks = [
+        replace(c, guard=new.get(c.guard, c.guard), unless=new.get(c.unless, c.unless))
+        for c in registry.EXPERIMENT
+    ]
+    return mock.patch.object(registry, "EXPERIMENT", checks)
 
 
 def cost(_):
@@ -160,12 +171,9 @@ def cost(_):
         data = data.join(kind(n, columns - 3, np.random.default_rng(0)))
         for formula in formulas[: 1 if n > 10**5 else 2]:
             runs, spent = [], []
-            guards = {
-                name: timed(getattr(experiment, name), spent)
-                for name in ("check_clusters", "check_populations")
-            }
+            guards = ["forgotten_clusters", "populations_tied_to_assignment"]
             networks = {"W": links} if "W" in formula else None
-            with mock.patch.multiple(experiment, **guards), warnings.catch_warnings():
+            with timing(guards, spent), warnings.catch_warnings():
                 warnings.simplefilter("ignore")
                 for _ in range(9 if n < 10**4 else 3):
                     spent.clear()
@@ -269,10 +277,9 @@ def neighbour_cost(_):
         for design in designs:
             for term in ("group(village), share=0.5", "W, threshold=3"):
                 spent, rng = [], np.random.default_rng(0)
-                guard = timed(experiment.unlike_the_design, spent)
                 frames = [data.assign(X=design.draw(data, seed=rng)) for _ in range(100)]
                 whole = []
-                with mock.patch.object(experiment, "unlike_the_design", guard):
+                with timing(["forgotten_strata"], spent):
                     # The guard's time varies with the draw, so it is averaged over more of them.
                     for number, frame in enumerate(frames):
                         start = time.process_time()

@@ -8,7 +8,7 @@ import pytest
 from scipy.stats import binom
 
 import agnostic_interference as ai
-from agnostic_interference._checks.repeats import _blocks
+from agnostic_interference._checks.forgotten_clusters import _blocks
 from agnostic_interference._design.lottery import Lottery
 from tests.support import enumeration as brute
 

@@ -10,9 +10,9 @@ import pytest
 import scipy.sparse as sp
 
 import agnostic_interference as ai
-from agnostic_interference._checks.alike import Spread, Stage
-from agnostic_interference._exposure.neighbours import group_sets
-from agnostic_interference._exposure.weights import Weights
+from agnostic_interference._checks.forgotten_strata import Spread
+from agnostic_interference._design.residuals import Residuals
+from agnostic_interference._exposure.weights import Weights, group_weights
 from tests.support import synthetic
 
 N = 1200
@@ -47,10 +47,10 @@ def links():
 def test_the_spread_of_groups_is_the_chi_square_and_the_same_by_edges():
     rng = np.random.default_rng(0)
     label, residual = np.repeat(np.arange(6), [2, 3, 3, 5, 8, 9]), rng.choice([-0.5, 0.5], 30)
-    stage, everyone = Stage("treatment", np.arange(30), residual, None), np.ones(30, bool)
+    stage, everyone = Residuals("treatment", np.arange(30), residual, None), np.ones(30, bool)
     edges = Weights(sp.csr_array((label[:, None] == label) - np.eye(30)))
     chi_square = (np.bincount(label, residual) ** 2 / np.bincount(label) / 0.25).sum()
-    for sets in (group_sets(label, None, everyone), edges):
+    for sets in (group_weights(label, None, everyone), edges):
         assert Spread(sets, everyone, stage)(residual[:, None]) == pytest.approx(chi_square / 6)
 
 

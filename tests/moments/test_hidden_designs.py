@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 
 import agnostic_interference as ai
-from agnostic_interference._design.lockstep import moving_together
 from agnostic_interference._design.pools import Pools
+from agnostic_interference._design.sampled_law import moving_together
 from agnostic_interference._moments.simulation import hits as bits
 from agnostic_interference._moments.simulation.drawn_tables import DrawnTables
 from tests.support import hidden

@@ -1,10 +1,9 @@
-"""The readers of outcomes, covariates and subgroups, called as the model calls them."""
+"""The readers of outcomes, covariates and subgroups, called and checked as the model does."""
 
 import agnostic_interference as ai
-from agnostic_interference._study.covariates import read_covariates
+from agnostic_interference._checks.guard import Evidence
+from agnostic_interference._pipeline import read_columns
 from agnostic_interference._study.experiment import read_experiment
-from agnostic_interference._study.groups import read_groups
-from agnostic_interference._study.outcomes import read_outcomes
 
 
 def experiment(frame, formula="Y ~ X", design=None, subset=None):
@@ -21,15 +20,18 @@ def experiment(frame, formula="Y ~ X", design=None, subset=None):
     )
 
 
+def _read(frame, formula, covariates=None, by=None, cuts=None, **options):
+    evidence = Evidence(experiment(frame, formula, **options), planning=False, missing="drop")
+    return read_columns(evidence, covariates, by, cuts)[0]
+
+
 def outcomes(frame, formula="Y ~ X", cuts=None, **options):
-    return read_outcomes(experiment(frame, formula, **options), cuts)
+    return _read(frame, formula, cuts=cuts, **options).outcomes
 
 
 def covariates(frame, given, formula="Y ~ X", **options):
-    read = experiment(frame, formula, **options)
-    return read_covariates(read, given, read_outcomes(read))
+    return _read(frame, formula, covariates=given, **options).covariates
 
 
 def groups(frame, by, formula="Y ~ X", **options):
-    read = experiment(frame, formula, **options)
-    return read_groups(read, by, read_outcomes(read))
+    return _read(frame, formula, by=by, **options).groups

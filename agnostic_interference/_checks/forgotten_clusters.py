@@ -1,4 +1,4 @@
-"""Finding columns whose repeated values always share a treatment: forgotten clusters, or a panel.
+"""The guard for forgotten clusters or a panel: a column whose repeated values share a treatment.
 
 Two rows with one value and different treatments clear a column for good. So all columns are first
 tried on a few rows, then on about the square root of their number, which is enough for some rows
@@ -17,8 +17,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._arrays import Array, number_distinct
+from .._arrays import Array, firsts, number_distinct
+from .._design.base import Design
 from .._design.lottery import Lottery
+from .._errors import show, some
+from .guard import Evidence, Finding
 
 FEWEST_GROUPS, FEWEST_IN_ARM = 10, 2
 """Fewer groups than these may be a recoding of the treatment, such as an arm or a dose."""
@@ -41,7 +44,51 @@ class Repeats:
     log_chance: float
 
 
-def find_repeats(
+def forgotten_clusters(evidence: Evidence) -> Iterator[Finding]:
+    """Warn if rows that the design randomizes apart share a treatment."""
+    experiment = evidence.experiment
+    design, law, lottery = experiment.design, experiment.law, experiment.stages[0].closed_form
+    if lottery is None:  # the chance of the repeats cannot be had from draws
+        return
+    rows = np.flatnonzero(lottery.random)
+    if law.treats_clusters:
+        rows = firsts(lottery.member)[rows]
+    found = _find_repeats(experiment.table.frame, rows, lottery, experiment.randomized)
+    if not found:
+        return
+    first, others = found[0], [other.name for other in found[1:] if other.name is not None]
+    where = "the data's index" if first.name is None else f"column {show(first.name)}"
+    noun = "clusters" if law.treats_clusters else "rows"
+    call = _clustered(design, "unit" if first.name is None else first.name)
+    if first.name is None:
+        call += " on data.reset_index(names='unit')"
+    instead = "keep one row for each" if law.assigns_saturations else f"use {call}"
+    yield Finding(
+        "warning",
+        f"Treatment {show(evidence.treatment.column)} never varies within {where}: "
+        f"{first.groups:,} values are repeated, over {first.rows:,} {noun}, and each has one "
+        f"treatment. {design!r} would do that with a chance near "
+        f"1e{first.log_chance / math.log(10):.0f}. "
+        + (f"The same holds for {some(others, 3)}. " if others else "")
+        + f"If these are clusters that were randomized as a whole, {instead}. If the data is a "
+        "panel, with a unit's rows repeated, keep one row a unit (with an outcome such as "
+        "I(after - before)), or treat its rows as a cluster in the same way. As it stands, the "
+        "bound can be far too high. If that column was made from the treatment, drop it.",
+    )
+
+
+def _clustered(design: Design, column: Any) -> str:
+    """The design as it would be written had it treated the column's groups."""
+    given = ((name, getattr(design, name, None)) for name in ("p", "strata", "eligible"))
+    shown = [
+        f"{name}={'...' if isinstance(value, np.ndarray | pd.Series) else repr(value)}"
+        for name, value in given
+        if value is not None
+    ]
+    return f"Clustered({', '.join([show(column), *shown])})"
+
+
+def _find_repeats(
     frame: pd.DataFrame, rows: Array, lottery: Lottery, skipped: Collection[Any]
 ) -> list[Repeats]:
     """The suspects, the coarsest first. `rows` has one row for each member that was randomized."""

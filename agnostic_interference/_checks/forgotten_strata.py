@@ -11,8 +11,7 @@ the right design a few redraws usually fall on both sides of it, and that ends t
 from __future__ import annotations
 
 import zlib
-from collections.abc import Mapping
-from typing import TYPE_CHECKING
+from collections.abc import Iterator
 
 import numpy as np
 import scipy.sparse as sp
@@ -20,9 +19,7 @@ import scipy.sparse as sp
 from .._arrays import Array, Sparse, divide, membership, pattern
 from .._design.residuals import Residuals
 from .._exposure.weights import Weights
-
-if TYPE_CHECKING:
-    from .guards import Observed
+from .guard import Evidence, Finding
 
 REDRAWS = 499
 """The data must lie beyond this many redraws for each test made: a chance of 1 in 500 a side."""
@@ -42,12 +39,12 @@ class Spread:
     counts the same whatever its size, and a member that lies in many counts for less in each.
     """
 
-    def __init__(self, sets: Weights, analysed: Array, stage: Residuals) -> None:
+    def __init__(self, weights: Weights, analysed: Array, stage: Residuals) -> None:
         size, member = len(stage.residual), stage.member
         self._reach: Sparse | None = None
-        if (groups := sets.groups) is None:
+        if (groups := weights.groups) is None:
             (rows,) = np.nonzero(analysed)
-            closed = sets.listed + sp.eye_array(len(member), dtype=np.int32, format="csr")
+            closed = weights.listed + sp.eye_array(len(member), dtype=np.int32, format="csr")
             self._members = closed if analysed.all() else closed[rows]
             if not np.array_equal(member, np.arange(size)):
                 self._members = self._members @ membership(member, size)
@@ -87,22 +84,23 @@ class Spread:
         return np.sqrt(max(2 * self._weight**2 @ pairs, 0)) / max(self._own @ residual**2, 1e-300)
 
 
-def unlike_the_design(observed: Observed, named: Mapping[str, Weights], analysed: Array) -> str:
-    """A warning about the first of the `named` sets in which treatment is out of line, or ""."""
-    if not named:
-        return ""
+def forgotten_strata(evidence: Evidence) -> Iterator[Finding]:
+    """Warn of the first kind of neighbours among whom treatment is out of line."""
+    experiment, treated = evidence.experiment, evidence.treatment.values
+    if not experiment.neighbourhoods:
+        return
     # Seeded by the assignment, so that one set of unlucky redraws does not serve every trial.
-    rng = np.random.default_rng(zlib.crc32(observed.treatment.values.tobytes()))
+    rng = np.random.default_rng(zlib.crc32(treated.tobytes()))
     tests = [
         (name, stage, spread)
-        for stage in observed.law.residuals(observed.assignment, rng, _SOME)
-        for name, sets in named.items()
-        if not (spread := Spread(sets, analysed, stage)).is_empty
+        for stage in experiment.law.residuals(experiment.law.observed(treated), rng, _SOME)
+        for name, weights in experiment.neighbourhoods.items()
+        if not (spread := Spread(weights, experiment.subset, stage)).is_empty
     ]
     for name, stage, spread in tests:
         if found := _beyond_redraws(stage, spread, REDRAWS * len(tests), rng):
-            return _message(name, stage.noun, *found)
-    return ""
+            yield Finding("warning", _message(name, stage.noun, *found))
+            return
 
 
 def _beyond_redraws(
