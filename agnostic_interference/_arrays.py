@@ -141,8 +141,8 @@ def batches(costs: Array, budget: float) -> Iterator[slice]:
 
 
 def chunks(count: int, size: int) -> Iterator[slice]:
-    """Consecutive slices of this size."""
-    return (slice(start, start + size) for start in range(0, count, size))
+    """Consecutive slices of this size; the last may be shorter."""
+    return (slice(start, min(start + size, count)) for start in range(0, count, size))
 
 
 def membership(labels: Array, size: int, values: Array | None = None) -> Sparse:

@@ -8,12 +8,12 @@ import numbers
 import sys
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from functools import wraps
 from itertools import islice
 from types import FrameType
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 
 class InterferenceError(Exception):
@@ -72,68 +72,71 @@ def user_frame() -> tuple[FrameType, int]:
     return frame, depth
 
 
-_recorded: ContextVar[list[str] | None] = ContextVar("recorded", default=None)
-_held: ContextVar[list[str] | None] = ContextVar("held", default=None)
+class _Collectors(NamedTuple):
+    """Where this thread's warnings go. Each is None outside the block that sets it."""
+
+    given: list[str] | None = None  # by `recording`
+    withheld: list[str] | None = None  # by `quietly`
+    by_advice: dict[str, dict[str, str]] | None = None  # by `gathering`
+
+
+_NO_COLLECTORS = _Collectors()
+_collectors = ContextVar("collectors", default=_NO_COLLECTORS)
 
 
 @contextmanager
-def recording() -> Iterator[list[str]]:
+def _collecting(name: str, collector: Any) -> Iterator[Any]:
+    token = _collectors.set(_collectors.get()._replace(**{name: collector}))
+    try:
+        yield collector
+    finally:
+        _collectors.reset(token)
+
+
+def recording() -> AbstractContextManager[list[str]]:
     """Collect the warnings given meanwhile, so that the summary can repeat them."""
-    messages: list[str] = []
-    token = _recorded.set(messages)
-    try:
-        yield messages
-    finally:
-        _recorded.reset(token)
+    return _collecting("given", [])
 
 
-@contextmanager
-def quietly() -> Iterator[list[str]]:
+def quietly() -> AbstractContextManager[list[str]]:
     """Collect warnings without giving them: to try a column out, or to give them later."""
-    messages: list[str] = []
-    token = _held.set(messages)
-    try:
-        yield messages
-    finally:
-        _held.reset(token)
-
-
-def warn(message: str, category: type[InterferenceWarning]) -> None:
-    """Warn at the user's own line, and only once in a recording."""
-    if (held := _held.get()) is not None:
-        held.append(message)
-        return
-    if (messages := _recorded.get()) is not None:
-        if message in messages:
-            return
-        messages.append(message)
-    warnings.warn(message, category, stacklevel=user_frame()[1])
-
-
-_gathered: ContextVar[dict[str, dict[str, str]] | None] = ContextVar("gathered", default=None)
+    return _collecting("withheld", [])
 
 
 @contextmanager
 def gathering() -> Iterator[None]:
     """Give what `warn_of` finds meanwhile as one warning for each piece of advice, at the end."""
     found: dict[str, dict[str, str]] = {}
-    token = _gathered.set(found)
     try:
-        yield
+        with _collecting("by_advice", found):
+            yield
     finally:
-        _gathered.reset(token)
         for advice, columns in found.items():
             others = list(dict.fromkeys(list(columns.values())[3:]))
             likewise = [f"The same goes for {', '.join(others)}."] if others else []
             warn(" ".join([*islice(columns, 3), *likewise, advice]), DataWarning)
 
 
+def warn(message: str, category: type[InterferenceWarning]) -> None:
+    """Warn at the user's own line, and only once in a recording."""
+    given, withheld, _ = _collectors.get()
+    if withheld is not None:
+        withheld.append(message)
+        return
+    if given is not None:
+        if message in given:
+            return
+        given.append(message)
+    warnings.warn(message, category, stacklevel=user_frame()[1])
+
+
 def warn_of(column: str, finding: str, advice: str) -> None:
     """Warn of something in one column that may well be in others too. `column` names it."""
-    if (found := _gathered.get()) is None or _held.get() is not None:
+    _, withheld, by_advice = _collectors.get()
+    if by_advice is None or withheld is not None:
         warn(f"{finding} {advice}", DataWarning)
     else:
-        found.setdefault(advice, {})[finding] = column.removeprefix("Column ")
+        by_advice.setdefault(advice, {})[finding] = column.removeprefix("Column ")
 
 
 def show(value: Any) -> str:

@@ -15,7 +15,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::agnostic_interference.DataWarni
 def figures(model):
     """N, the contrast, the root of the null variance over N, the p-value and the bound."""
     result = model.fit(cov_type="score")
-    row, null = result.tidy().iloc[0], result._fit.terms[0].analysis.inference.null
+    row, null = result.tidy().iloc[0], result._fit.rows[0].analysis.inference.null
     return row.n, row.estimate, null.variance.item() ** 0.5 / row.n, row.pvalue, row.lower
 
 

@@ -14,6 +14,7 @@ from .._errors import OptionError, check_whole, nearest, show, some
 from .._numbers import level, rounded_down
 from .document import Grid, Summary
 from .fit import open_gap
+from .interop import reported_splits, sample_sizes
 from .result import InterferenceResult
 from .summary import NOT_AN_EFFECT, NOT_TWO_SE
 
@@ -66,7 +67,7 @@ def compare(
     if len(titles) != len(results):
         raise OptionError(f"There are {len(results)} results but {len(titles)} names.")
     columns = [
-        _ours(r) if isinstance(r, InterferenceResult) else read_regression(r) for r in results
+        _ours(r) if isinstance(r, InterferenceResult) else _read_regression(r) for r in results
     ]
     labels = list(dict.fromkeys(label for column in columns for label in column.cells))
     if keep is not None:
@@ -134,7 +135,7 @@ def _ours(result: InterferenceResult) -> Column:
             " Each interval holds by itself; confint(adjust='bonferroni') gives ones that hold "
             "together."
         )
-    if splits := result._splits():
+    if splits := reported_splits(fit):
         where = "; ".join(f"{label} at {split}" for label, split in splits.items())
         notes.append(f" splits the outcome in two: {where}.")
     if approximated := fit.approximated:
@@ -142,15 +143,15 @@ def _ours(result: InterferenceResult) -> Column:
         notes.append(f" takes its variance from approximate pair probabilities{rows}.")
     notes += [f", warning: {text}" for text in fit.warnings()]
     notes += [
-        f", {open_gap(term.label, analysis.bound)}"
-        for term, analysis in fit.analysed
+        f", {open_gap(row.label, analysis.bound)}"
+        for row, analysis in fit.analysed
         if not analysis.bound.closed
     ]
     return Column(
         fit.outcome,
         f"bound, {fit.cov_type}",
         "share affected",
-        result._sizes(","),
+        sample_sizes(fit, ","),
         {str(label): (row.estimate, row.pvalue, row.lower) for label, row in tidy.iterrows()},
         notes,
         True,
@@ -196,7 +197,7 @@ _MARGINS = {
 }
 
 
-def read_regression(result: Any) -> Column:
+def _read_regression(result: Any) -> Column:
     """The column for another package's result."""
     packages = {kind.__module__.partition(".")[0] for kind in type(result).__mro__}
     if "pyfixest" in packages and hasattr(result, "to_list"):

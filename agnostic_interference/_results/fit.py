@@ -63,7 +63,11 @@ class FittedRow:
 
 @dataclass(frozen=True)
 class Fit:
-    """A fitted model. `by` is the column of subgroups, and `covariates` their names, if any."""
+    """A fitted model, with one of its `rows` for each term, outcome and subgroup.
+
+    `n_rows` counts the rows of the data, `by` is the column of subgroups, and `covariates` are the
+    covariates' names.
+    """
 
     formula: str
     treatment: str
@@ -72,7 +76,7 @@ class Fit:
     n_rows: int
     n_subset: int
     settings: Settings
-    terms: tuple[FittedRow, ...]
+    rows: tuple[FittedRow, ...]
     notes: tuple[str, ...]
     by: str | None = None
     covariates: tuple[str, ...] = ()
@@ -80,12 +84,12 @@ class Fit:
     @property
     def analysed(self) -> list[tuple[FittedRow, Analysis]]:
         """The rows that could be estimated."""
-        return [(term, term.analysis) for term in self.terms if term.analysis]
+        return [(row, row.analysis) for row in self.rows if row.analysis]
 
     @property
     def outcomes(self) -> list[str]:
         """The outcomes' names."""
-        return list(dict.fromkeys(term.outcome for term in self.terms))
+        return list(dict.fromkeys(row.outcome for row in self.rows))
 
     @property
     def outcome(self) -> str:
@@ -105,7 +109,7 @@ class Fit:
     @property
     def approximated(self) -> list[str]:
         """The rows whose pair probabilities are approximate."""
-        return [term.label for term, analysis in self.analysed if analysis.approximation]
+        return [row.label for row, analysis in self.analysed if analysis.approximation]
 
     def warnings(self) -> list[str]:
         """All that was warned of: the data, the design and the bounds."""
@@ -116,20 +120,20 @@ class Fit:
         """Warn of rows that failed, of searches that stopped early, and of doubtful bounds."""
         cautions = self.cautions(self.settings.alpha)  # first, since it may search for more bounds
         failed: dict[str, list[str]] = {}
-        for term in self.terms:
-            if term.failure is not None:
-                failed.setdefault(term.failure, []).append(term.label)
+        for row in self.rows:
+            if row.failure is not None:
+                failed.setdefault(row.failure, []).append(row.label)
         for reason, labels in failed.items():
             warn(f"{listed(labels)} cannot be estimated. {reason}", DataWarning)
-        for term, analysis in self.analysed:
+        for row, analysis in self.analysed:
             for bound in analysis.search.bounds.values():
-                warn_if_open(term.label, bound)
+                warn_if_open(row.label, bound)
         for text in cautions:
             warn(text, SmallSampleWarning)
 
     def levels(self, alpha: float) -> list[float]:
         """The alphas of a summary's bounds: each row's own and, for several, Bonferroni's."""
-        return [alpha, alpha / len(self.terms)] if len(self.terms) > 1 else [alpha]
+        return [alpha, alpha / len(self.rows)] if len(self.rows) > 1 else [alpha]
 
     def cautions(self, alpha: float) -> list[str]:
         """Why the bounds at this alpha, or their Bonferroni ones, may not be trusted."""

@@ -10,11 +10,10 @@ from __future__ import annotations
 
 import sys
 import threading
-from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import wraps
-from typing import Any
+from typing import Any, Protocol
 
 import pandas as pd
 
@@ -47,96 +46,52 @@ class SampleSizes(pd.Series):
         return format(int(self), spec) if spec else str(self)
 
 
-class TableProtocols(ABC):
-    """Lets other packages put a result in their tables, with its bound in the footer."""
+class Result(Protocol):
+    """What a footer is made from: an `InterferenceResult`."""
 
     _fit: Fit
 
-    @property
-    @abstractmethod
-    def params(self) -> pd.Series:
-        """The estimates."""
-
-    @abstractmethod
     def tidy(self) -> pd.DataFrame:
-        """One row a term."""
+        """The main figures."""
 
-    @property
-    def model(self) -> ModelNames:
-        """The model's ``formula``, ``endog_names`` and ``exog_names``."""
-        keep_in_summary_col(TableProtocols)  # which reads this before it builds its footer
-        return ModelNames(self._fit.formula, self._fit.outcome, list(self.params.index))
 
-    def _bound_rows(self) -> dict[str, str]:
-        """The rows that must go wherever the estimates go."""
-        # No percent sign: maketables would pass it to LaTeX as the start of a comment.
-        terms, name = self.tidy(), f"Lower bound (alpha={self._fit.settings.alpha:g})"
-        several = len(terms) > 1
-        rows = {
-            f"{name}: {label}" if several else name: "-"
-            if pd.isna(lower)
-            else rounded_down(lower, 4)
-            for label, lower in terms["lower"].items()
-        }
-        return rows | {"Interval (not +/- 2 s.e.)": "[bound, 1]"}
+def footer(result: Result) -> dict[str, str]:
+    """The rows under a result's column: the bounds, their caveat, any splits, and N."""
+    fit = result._fit
+    rows = _bound_rows(result)
+    for label, split in reported_splits(fit).items():
+        rows[f"Split: {label}" if len(fit.rows) > 1 else "Split"] = split
+    if fit.approximated:
+        rows["Pair probabilities"] = "approximate"
+    return rows | {"Units analysed": sample_sizes(fit)}
 
-    def _footer(self) -> dict[str, str]:
-        several = len(self.params) > 1
-        splits = {f"Split: {k}" if several else "Split": v for k, v in self._splits().items()}
-        approximate = {"Pair probabilities": "approximate"} if self._fit.approximated else {}
-        return self._bound_rows() | splits | approximate | {"Units analysed": self._sizes()}
 
-    def _splits(self) -> dict[str, str]:
-        """For each row whose outcome is other than 0 and 1, the split that gave its figures."""
-        return {
-            term.label: analysis.case.splits.describe(analysis.split)
-            for term, analysis in self._fit.analysed
-            if not analysis.case.splits.plain
-        }
+def _bound_rows(result: Result) -> dict[str, str]:
+    """The rows that must go wherever the estimates go."""
+    # No percent sign: maketables would pass it to LaTeX as the start of a comment.
+    name, rows = f"Lower bound (alpha={result._fit.settings.alpha:g})", {}
+    bounds = result.tidy()["lower"]
+    for label, lower in bounds.items():
+        text = "-" if pd.isna(lower) else rounded_down(lower, 4)
+        rows[f"{name}: {label}" if len(bounds) > 1 else name] = text
+    return rows | {"Interval (not +/- 2 s.e.)": "[bound, 1]"}
 
-    def _sizes(self, spec: str = "") -> str:
-        """Each row's N, or just one where several outcomes share it."""
-        sizes = self.tidy()["n"].tolist()
-        if len(self._fit.outcomes) > 1 and self._fit.by is None and len(set(sizes)) == 1:
-            sizes = sizes[:1]
-        return " / ".join(format(n, spec) for n in sizes)
 
-    @property
-    def default_model_infos(self) -> dict[str, Callable[[Any], str]]:
-        """The footer rows of ``summary_col``: the bounds, their caveat, any splits, and N."""
+def reported_splits(fit: Fit) -> dict[str, str]:
+    """For each row whose outcome is other than 0 and 1, the split that gave its figures."""
+    return {
+        row.label: analysis.case.splits.describe(analysis.split)
+        for row, analysis in fit.analysed
+        if not analysis.case.splits.plain
+    }
 
-        def cell(label: str) -> Callable[[Any], str]:
-            return lambda result: str((own if result is self else result._footer()).get(label, ""))
 
-        own = self._footer()
-        return {label: cell(label) for label in own}
-
-    @property
-    def __maketables_coef_table__(self) -> pd.DataFrame:
-        keep_in_maketables(TableProtocols)  # which reads this before it builds its footer
-        names = {"estimate": "b", "se": "se", "z": "t", "pvalue": "p"}
-        table = self.tidy()[list(names)].dropna().rename(columns=names)
-        # It would read "X [region = north]" as a level of a factor, and print "X =region = north".
-        return table.rename(index=lambda label: label.replace("[", "(").replace("]", ")"))
-
-    @property
-    def __maketables_depvar__(self) -> str:
-        return self._fit.outcome
-
-    @property
-    def __maketables_vcov_info__(self) -> dict[str, Any]:
-        return {"vcov_type": self._fit.cov_type, "clustervar": None}
-
-    @property
-    def __maketables_default_stat_keys__(self) -> list[str]:
-        return ["N", *list(self._footer())[:-1]]
-
-    def __maketables_stat__(self, key: str) -> Any:
-        footer = self._footer()
-        if key == "N":
-            sizes = self.tidy()["n"]
-            return int(sizes.iloc[0]) if sizes.nunique() == 1 else footer["Units analysed"]
-        return self._fit.cov_type if key == "se_type" else footer.get(key)
+def sample_sizes(fit: Fit, spec: str = "") -> str:
+    """Each row's N, or just one where several outcomes share it."""
+    sizes = [row.analysis.size if row.analysis else 0 for row in fit.rows]
+    if len(fit.outcomes) > 1 and fit.by is None and len(set(sizes)) == 1:
+        sizes = sizes[:1]
+    return " / ".join(format(n, spec) for n in sizes)
 
 
 def prefer_maketables_protocol() -> None:
@@ -155,21 +110,21 @@ _lock = threading.Lock()
 def keep_in_summary_col(ours: type[Any]) -> None:
     """Have statsmodels add the bounds of results of this class to any ``info_dict``."""
 
-    def footer(build: Callable[..., Any], result: Any, info_dict: Any = None) -> Any:
+    def with_bounds(build: Callable[..., Any], result: Any, info_dict: Any = None) -> Any:
         if isinstance(result, ours):
-            rows = result._bound_rows().items()
+            rows = _bound_rows(result).items()
             info_dict = {**(info_dict or {}), **{k: lambda _, v=v: v for k, v in rows}}
         return build(result, info_dict)
 
-    _wrap(sys.modules.get("statsmodels.iolib.summary2"), "_col_info", footer)
+    _wrap(sys.modules.get("statsmodels.iolib.summary2"), "_col_info", with_bounds)
 
 
 def keep_in_maketables(ours: type[Any]) -> None:
     """Have maketables add the bounds of results of this class to any ``model_stats``."""
 
-    def footer(build: Callable[..., Any], *args: Any, **options: Any) -> Any:
+    def with_bounds(build: Callable[..., Any], *args: Any, **options: Any) -> Any:
         models = options.get("models", ())
-        keys = [key for model in models if isinstance(model, ours) for key in model._bound_rows()]
+        keys = [key for model in models if isinstance(model, ours) for key in _bound_rows(model)]
         if keys and "stat_keys" in options:
             options["stat_keys"] = list(dict.fromkeys([*options["stat_keys"], *keys]))
             if "s" not in (order := options.get("stats_order", "s")):  # "s": the models' own rows
@@ -179,7 +134,7 @@ def keep_in_maketables(ours: type[Any]) -> None:
                 )
         return build(*args, **options)
 
-    _wrap(getattr(sys.modules.get("maketables"), "ETable", None), "_build_model_stats", footer)
+    _wrap(getattr(sys.modules.get("maketables"), "ETable", None), "_build_model_stats", with_bounds)
 
 
 def _wrap(owner: Any, name: str, around: Callable[..., Any]) -> None:

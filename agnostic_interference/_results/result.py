@@ -1,9 +1,11 @@
-"""The public result of a fit."""
+"""The public result of a fit: every method that users call on it, with its documentation."""
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, NoReturn
 
+import numpy as np
 import pandas as pd
 
 from .._arrays import Array
@@ -22,18 +24,18 @@ from .._errors import (
     warn,
 )
 from .._inference.analysis import Analysis
+from .._inference.cautions import cautions
 from .._inference.eate import NoVarianceError, Pairing, effect_row
 from .._inputs.data.table import Table
 from .._progress import progress_bar
-from . import storage as state
-from .details import Details
+from . import interop, plots, storage
 from .document import Summary
-from .fit import Fit, FittedRow
+from .fit import Fit, FittedRow, warn_if_open
 from .groupings import Groupings, kernel_groups
-from .interop import SampleSizes, TableProtocols, prefer_maketables_protocol
-from .plot_methods import PlotMethods
-from .row_tables import by_arm
 from .summary import moments, summarise
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _ELSEWHERE = {
     "randomization_test": "It needs the design, so call model.randomization_test().",
@@ -42,7 +44,7 @@ _ELSEWHERE = {
 }
 
 
-class InterferenceResult(Details, TableProtocols, PlotMethods):
+class InterferenceResult:
     """A fitted :class:`InterferenceModel`: read-only, and picklable.
 
     Every table has one row a term (for each outcome and subgroup), in shares of that row's N unless
@@ -71,10 +73,12 @@ class InterferenceResult(Details, TableProtocols, PlotMethods):
 
     def __getstate__(self) -> dict[str, Any]:
         groups = self._groups
-        return state.store(self._fit, Groupings.of(groups) if isinstance(groups, Table) else groups)
+        return storage.store(
+            self._fit, Groupings.of(groups) if isinstance(groups, Table) else groups
+        )
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
-        self._fit, self._groups = state.restore(stored)
+        self._fit, self._groups = storage.restore(stored)
         self._progress = "auto"
 
     if not TYPE_CHECKING:  # or else a misspelt attribute would pass the type check
@@ -97,23 +101,23 @@ class InterferenceResult(Details, TableProtocols, PlotMethods):
     @property
     def bse(self) -> pd.Series:
         """The root of the variance at the worst case. Estimate +/- 2 bse is *not* the interval."""
-        prefer_maketables_protocol()
+        interop.prefer_maketables_protocol()
         return self._column(lambda _, a: a.bound.error / a.size)
 
     @property
     def pvalues(self) -> pd.Series:
         """The p-value for "no unit is affected": the smallest alpha with a positive bound."""
-        return self._column(lambda term, _: term.test().pvalue, slow=True)
+        return self._column(lambda row, _: row.test().pvalue, slow=True)
 
     @property
     def tvalues(self) -> pd.Series:
         """The z that matches the p-value. It need not equal ``params / bse``."""
-        return self._column(lambda term, _: term.test().z, slow=True)
+        return self._column(lambda row, _: row.test().z, slow=True)
 
     @property
     def nobs(self) -> pd.Series:
         """The number of units analysed, N."""
-        return SampleSizes(self._column(lambda _, a: a.size).fillna(0).astype(int))
+        return interop.SampleSizes(self._column(lambda _, a: a.size).fillna(0).astype(int))
 
     @explained
     def confint(
@@ -149,7 +153,7 @@ class InterferenceResult(Details, TableProtocols, PlotMethods):
         """
         check_choice("scale", scale, ["share", "units"])
         check_choice("adjust", adjust, [None, "bonferroni"])
-        each = self._alpha(alpha) / (len(self._fit.terms) if adjust else 1)
+        each = self._alpha(alpha) / (len(self._fit.rows) if adjust else 1)
         table = self._intervals(each, scale)
         if each != self._fit.settings.alpha:  # the fit has warned at its own level
             for text in self._fit.not_borne_out(each):
@@ -159,13 +163,14 @@ class InterferenceResult(Details, TableProtocols, PlotMethods):
     conf_int = confint
 
     def _intervals(self, each: float, scale: str = "share") -> pd.DataFrame:
+        """As `confint`, without the warnings that concern a single level."""
 
-        def row(term: FittedRow, analysis: Analysis) -> dict[str, Any]:
+        def cells(row: FittedRow, analysis: Analysis) -> dict[str, Any]:
             size = analysis.size
             unit = size if scale == "share" else 1
-            return {"lower": term.bound(each).lower / unit, "upper": size / unit}
+            return {"lower": row.bound(each).lower / unit, "upper": size / unit}
 
-        return self._table(row, slow=each != self._fit.settings.alpha)
+        return self._table(cells, slow=each != self._fit.settings.alpha)
 
     def contrast(self, weighting: str = "hajek") -> pd.DataFrame:
         """The weighted mean outcome of each arm, and their signed difference.
@@ -195,14 +200,14 @@ class InterferenceResult(Details, TableProtocols, PlotMethods):
 
         is_split = self._fit.is_split
 
-        def row(_: FittedRow, analysis: Analysis) -> dict[str, Any]:
+        def cells(_: FittedRow, analysis: Analysis) -> dict[str, Any]:
             case, split = analysis.case, analysis.split
             unexposed, exposed = case.sample(split).means(case.positive[split], weighting)
             means = {"exposed": exposed, "unexposed": unexposed, "difference": exposed - unexposed}
             averaged = {"averaged": case.splits.describe(split)} if is_split else {}
-            return means | by_arm("n", analysis.diagnostics.size) | averaged
+            return means | _by_arm("n", analysis.diagnostics.size) | averaged
 
-        return self._table(row)
+        return self._table(cells)
 
     @explained
     def tidy(self) -> pd.DataFrame:
@@ -226,8 +231,8 @@ class InterferenceResult(Details, TableProtocols, PlotMethods):
         ['estimate', 'se', 'z', 'pvalue', 'lower', 'n', 'gap', 'status']
         """
 
-        def row(term: FittedRow, analysis: Analysis) -> dict[str, Any]:
-            bound, size, test = analysis.bound, analysis.size, term.test()
+        def cells(row: FittedRow, analysis: Analysis) -> dict[str, Any]:
+            bound, size, test = analysis.bound, analysis.size, row.test()
             noise = analysis.noise
             return {
                 "estimate": analysis.estimate / size,
@@ -240,17 +245,17 @@ class InterferenceResult(Details, TableProtocols, PlotMethods):
             } | ({"estimate_mc_se": noise.estimate, "lower_mc_se": noise.lower} if noise else {})
 
         status = [
-            term.analysis.bound.status if term.analysis else f"cannot be estimated: {term.failure}"
-            for term in self._fit.terms
+            row.analysis.bound.status if row.analysis else f"cannot be estimated: {row.failure}"
+            for row in self._fit.rows
         ]
-        table, fit = self._table(row, slow=True).assign(n=self.nobs, status=status), self._fit
+        table, fit = self._table(cells, slow=True).assign(n=self.nobs, status=status), self._fit
         if fit.approximated:
             table["moments"] = self._column(lambda _, analysis: moments(analysis))
         if fit.by is None and len(fit.outcomes) == 1 and not fit.is_split:
             return table
         return table.assign(
-            outcome=[term.outcome for term in fit.terms],
-            group=[term.group for term in fit.terms],
+            outcome=[row.outcome for row in fit.rows],
+            group=[row.group for row in fit.rows],
             split=self._column(lambda _, a: a.case.splits.describe(a.split)),
         )
 
@@ -277,11 +282,11 @@ class InterferenceResult(Details, TableProtocols, PlotMethods):
         """
         check_share("at_most", at_most)
 
-        def row(term: FittedRow, _: Analysis) -> dict[str, Any]:
-            test = term.test(float(at_most))
+        def cells(row: FittedRow, _: Analysis) -> dict[str, Any]:
+            test = row.test(float(at_most))
             return {"at_most": at_most, "z": test.z, "pvalue": test.pvalue}
 
-        return self._table(row, slow=True)
+        return self._table(cells, slow=True)
 
     @explained
     def eate(
@@ -352,26 +357,26 @@ class InterferenceResult(Details, TableProtocols, PlotMethods):
 
         pairing, failed = Pairing(bandwidth, groups, friends), dict[str, Exception]()
 
-        def row(term: FittedRow, analysis: Analysis) -> dict[str, Any]:
-            arms, values = analysis.case.arms, _own_scale(term, analysis)
+        def cells(row: FittedRow, analysis: Analysis) -> dict[str, Any]:
+            arms, values = analysis.case.arms, _own_scale(row, analysis)
             try:
-                found, cautions = effect_row(
+                found, doubts = effect_row(
                     arms,
                     values,
-                    term.links,
+                    row.links,
                     pairing,
                     level,
-                    by_neighbours=term.contrast.strip("`") != self._fit.treatment,
+                    by_neighbours=row.contrast.strip("`") != self._fit.treatment,
                     leverage=leverage,
                 )
             except (NotEstimableError, NoVarianceError) as error:
-                failed[term.label] = error
+                failed[row.label] = error
                 return {}
-            for text, category in cautions:
-                warn(f"The EATE of {term.label}: {text}", category)
+            for text, category in doubts:
+                warn(f"The EATE of {row.label}: {text}", category)
             return found
 
-        table = self._table(row, slow=True)
+        table = self._table(cells, slow=True)
         if len(failed) == len(self._fit.analysed):
             raise next(iter(failed.values()))
         for label, error in failed.items():
@@ -405,12 +410,351 @@ class InterferenceResult(Details, TableProtocols, PlotMethods):
             progress.done += 1
         return summary
 
+    @property
+    def excluded(self) -> pd.DataFrame:
+        """The units of the subset that were not analysed: ``unit``, ``term`` and ``reason``."""
+        records = [
+            (unit, row.label, reason)
+            for row in self._fit.rows
+            for unit, reason in zip(row.excluded_ids, row.excluded_reasons)
+        ]
+        return pd.DataFrame(records, columns=["unit", "term", "reason"])
 
-def _own_scale(term: FittedRow, analysis: Analysis) -> Array:
+    def diagnostics(self) -> pd.DataFrame:
+        """How much information each term rests on.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``n`` and ``n_excluded``; each arm's size (``n_``), effective size (``effective_``) and
+            effective count of its rarer outcome (``rarer_outcome_``); ``min_propensity``;
+            ``max_weight`` (the largest inverse propensity); ``independent_groups`` (the
+            units or clusters that were randomized);
+            ``max_neighborhood`` (the most units that one unit's arm and condition depend on); and
+            ``small_sample``, whether the fit warned.
+
+        Examples
+        --------
+        >>> from agnostic_interference import Complete, InterferenceModel, datasets
+        >>> data = datasets.villages().data
+        >>> result = InterferenceModel("adopted ~ treated", data, Complete()).fit()
+        >>> result.diagnostics()["small_sample"].tolist()
+        [False]
+        """
+
+        def cells(row: FittedRow, analysis: Analysis) -> dict[str, Any]:
+            d, levels = analysis.diagnostics, self._fit.levels(self._fit.settings.alpha)
+            return {
+                "n": analysis.size,
+                **_by_arm("n", d.size),
+                **_by_arm("effective", d.effective),
+                **_by_arm("rarer_outcome", d.rarer),
+                "min_propensity": d.least_propensity,
+                "max_weight": d.largest_weight,
+                "independent_groups": np.nan if d.n_randomized is None else d.n_randomized,
+                "max_neighborhood": d.largest_neighbourhood,
+                "small_sample": bool(cautions(analysis, levels)),
+            }
+
+        return self._table(cells).assign(n_excluded=[len(t.excluded_ids) for t in self._fit.rows])
+
+    def splits(self, alpha: float | None = None) -> pd.DataFrame:
+        """Every yes/no split of the outcome that was tried.
+
+        Parameters
+        ----------
+        alpha : float, optional
+            One minus the confidence level. By default the fit's.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each split of each term: the ``split`` in words and, for an ordered outcome,
+            its ``cut``; its ``estimate`` and signed ``difference``; a ``lower`` bound and a
+            ``pvalue`` that hold for all the term's splits at once; and whether it is the ``best``.
+
+        Examples
+        --------
+        >>> from agnostic_interference import Complete, InterferenceModel, datasets
+        >>> data = datasets.villages().data.eval("sales = 2 * adopted + village % 2")
+        >>> result = InterferenceModel("sales ~ treated", data, Complete()).fit()
+        >>> result.splits()["split"].tolist()
+        ['sales > 0', 'sales > 1', 'sales > 2']
+        """
+        alpha, analysed, records = self._alpha(alpha), self._fit.analysed, []
+        with progress_bar(self._progress, len(analysed), "term") as progress:
+            for row, analysis in analysed:
+                best = row.best(alpha)[0]
+                records += [
+                    {**_split_row(row, analysis, split, alpha), "best": split == best}
+                    for split in range(len(analysis.case.splits))
+                ]
+                progress.done += 1
+        return pd.DataFrame(records).set_index("term")
+
+    def balance(self) -> pd.DataFrame:
+        """The covariates' means by arm, before and after the weights were raked.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each ``term`` and ``covariate``: the mean and ``sd`` of ``all`` analysed
+            units; ``exposed_before`` and ``unexposed_before``, under the design's weights;
+            ``exposed_after`` and ``unexposed_after``; and whether it was ``dropped``.
+
+        Examples
+        --------
+        >>> from agnostic_interference import Complete, InterferenceModel, datasets
+        >>> data = datasets.villages().data
+        >>> model = InterferenceModel("adopted ~ treated", data, Complete(), covariates="village")
+        >>> row = model.fit().balance().iloc[0]
+        >>> bool(abs(row["exposed_after"] - row["unexposed_after"]) < 1e-9)
+        True
+        """
+        records = [
+            {
+                "term": row.label,
+                "covariate": name,
+                "all": means[0],
+                "sd": deviation,
+                "exposed_before": means[2],
+                "unexposed_before": means[1],
+                "exposed_after": means[4],
+                "unexposed_after": means[3],
+                "dropped": name in found.dropped,
+            }
+            for row, analysis in self._fit.analysed
+            if (found := analysis.balance) is not None
+            for name, means, deviation in zip(found.names, found.means, found.deviations)
+        ]
+        if not records:
+            raise OptionError(
+                "There are no covariates to balance. Give the model some, as in "
+                "InterferenceModel(..., covariates='age + C(region)')."
+            )
+        return pd.DataFrame(records).set_index(["term", "covariate"])
+
+    def plot(
+        self, ax: Axes | None = None, *, alpha: float | None = None, adjust: str | None = None
+    ) -> Axes:
+        """Plot each term's estimate with its one-sided interval.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+        alpha, adjust
+            As in :meth:`confint`.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> from agnostic_interference import Complete, InterferenceModel, datasets
+        >>> data = datasets.villages().data
+        >>> result = InterferenceModel("adopted ~ treated", data, Complete()).fit()
+        >>> result.plot().get_xlabel()
+        "Share of units affected by treatment..."
+        """
+        lower = self.confint(alpha, adjust=adjust)["lower"]
+        return plots.intervals(
+            ax, self._fit, self.params, lower, alpha or self._fit.settings.alpha, adjust
+        )
+
+    def plot_confidence(
+        self, ax: Axes | None = None, *, levels: Sequence[float] | None = None
+    ) -> Axes:
+        """Plot each term's bound against the confidence level.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+        levels : sequence of float, optional
+            By default twelve from 0.6 to 0.995.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> from agnostic_interference import Complete, InterferenceModel, datasets
+        >>> data = datasets.villages().data
+        >>> result = InterferenceModel("adopted ~ treated", data, Complete()).fit()
+        >>> result.plot_confidence(levels=[0.9, 0.95]).get_xlabel()
+        'Confidence level'
+        """
+        chosen = plots.LEVELS if levels is None else sorted(np.ravel(levels).tolist())
+        for level in chosen:
+            check_share("A confidence level", level)
+        bounds = {level: self._intervals(round(1 - level, 12))["lower"] for level in chosen}
+        return plots.confidence(ax, self._fit, pd.DataFrame(bounds))
+
+    def plot_weights(
+        self, ax: Axes | None = None, *, term: int | str | None = None, scale: str = "weight"
+    ) -> Axes:
+        """Plot the distribution of weights, or of propensities, in each arm of one term.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+        term : int or str, optional
+            The term's position or label. By default the first that was estimated.
+        scale : {"weight", "propensity"}, default "weight"
+            The weights of the units in each arm; or every analysed unit's chance of each arm.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> from agnostic_interference import Complete, InterferenceModel, datasets
+        >>> data = datasets.villages().data
+        >>> result = InterferenceModel("adopted ~ treated", data, Complete()).fit()
+        >>> result.plot_weights().get_title()
+        'treated'
+        """
+        check_choice("scale", scale, ["weight", "propensity"])
+        label, analysis = self._chosen(term)
+        return plots.weights(ax, label, analysis.case.arms, scale)
+
+    def plot_distribution(self, ax: Axes | None = None, *, term: int | str | None = None) -> Axes:
+        """Plot each arm's weighted distribution of one term's outcome, with the cuts marked.
+
+        The estimate is the gap between the arms at the reported cut.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+        term : int or str, optional
+            The term's position or label. By default the first that was estimated.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> from agnostic_interference import Complete, InterferenceModel, datasets
+        >>> data = datasets.villages().data
+        >>> result = InterferenceModel("adopted ~ treated", data, Complete()).fit()
+        >>> result.plot_distribution().get_xlabel()
+        'adopted'
+        """
+        label, analysis = self._chosen(term)
+        return plots.distribution(ax, label, analysis.case, analysis.split)
+
+    def _chosen(self, term: int | str | None) -> tuple[str, Analysis]:
+        fitted = {
+            key: (t.label, t.analysis)
+            for place, t in enumerate(self._fit.rows)
+            for key in (place, t.label)
+            if t.analysis
+        }
+        if term is not None and term not in list(fitted):
+            raise OptionError(f"term must be one of {list(fitted)}, not {show(term)}.")
+        return next(iter(fitted.values())) if term is None else fitted[term]
+
+    # What statsmodels' summary_col and maketables look for. See `interop`.
+
+    @property
+    def model(self) -> interop.ModelNames:
+        """The model's ``formula``, ``endog_names`` and ``exog_names``."""
+        interop.keep_in_summary_col(InterferenceResult)  # which reads this before its footer
+        return interop.ModelNames(self._fit.formula, self._fit.outcome, list(self.params.index))
+
+    @property
+    def default_model_infos(self) -> dict[str, Callable[[Any], str]]:
+        """The footer rows of ``summary_col``: the bounds, their caveat, any splits, and N."""
+
+        def cell(label: str) -> Callable[[Any], str]:
+            return lambda result: str(
+                (own if result is self else interop.footer(result)).get(label, "")
+            )
+
+        own = interop.footer(self)
+        return {label: cell(label) for label in own}
+
+    @property
+    def __maketables_coef_table__(self) -> pd.DataFrame:
+        interop.keep_in_maketables(InterferenceResult)  # which reads this before its footer
+        names = {"estimate": "b", "se": "se", "z": "t", "pvalue": "p"}
+        table = self.tidy()[list(names)].dropna().rename(columns=names)
+        # It would read "X [region = north]" as a level of a factor, and print "X =region = north".
+        return table.rename(index=lambda label: label.replace("[", "(").replace("]", ")"))
+
+    @property
+    def __maketables_depvar__(self) -> str:
+        return self._fit.outcome
+
+    @property
+    def __maketables_vcov_info__(self) -> dict[str, Any]:
+        return {"vcov_type": self._fit.cov_type, "clustervar": None}
+
+    @property
+    def __maketables_default_stat_keys__(self) -> list[str]:
+        return ["N", *list(interop.footer(self))[:-1]]
+
+    def __maketables_stat__(self, key: str) -> Any:
+        footer = interop.footer(self)
+        if key == "N":
+            sizes = self.tidy()["n"]
+            return int(sizes.iloc[0]) if sizes.nunique() == 1 else footer["Units analysed"]
+        return self._fit.cov_type if key == "se_type" else footer.get(key)
+
+    def _table(
+        self, cells: Callable[[FittedRow, Analysis], dict[str, Any]], slow: bool = False
+    ) -> pd.DataFrame:
+        """The `cells` of each row, and NaN where it has no analysis."""
+        rows, records = self._fit.rows, []
+        with progress_bar(slow and self._progress, len(rows), "term") as progress:
+            for row in rows:
+                records.append(cells(row, row.analysis) if row.analysis else {})
+                progress.done += 1
+        return pd.DataFrame(records, index=pd.Index([row.label for row in rows], name="term"))
+
+    def _column(self, value: Callable[[FittedRow, Analysis], Any], slow: bool = False) -> pd.Series:
+        return self._table(lambda row, analysis: {"": value(row, analysis)}, slow)[""].rename(None)
+
+    def _alpha(self, alpha: float | None) -> float:
+        settings = self._fit.settings
+        settings.critical_value(alpha := settings.alpha if alpha is None else alpha)
+        return float(alpha)
+
+
+def _by_arm(prefix: str, values: Any) -> dict[str, float]:
+    """Two columns from a pair (unexposed, exposed)."""
+    return {f"{prefix}_exposed": values[1], f"{prefix}_unexposed": values[0]}
+
+
+def _split_row(row: FittedRow, analysis: Analysis, split: int, alpha: float) -> dict[str, Any]:
+    case, search = analysis.case, analysis.search
+    splits, bound = case.splits, search.split_bound(split, alpha)
+    warn_if_open(f"{row.label}, {splits.describe(split)}", bound)
+    cut: Any = np.nan if splits.cuts is None else float(splits.cuts[split])
+    if splits.cuts is not None and splits.levels is not None:
+        cut = splits.levels[int(cut)]
+    unexposed, exposed = case.sample(split).means(case.positive[split], "hajek")
+    return {
+        "term": row.label,
+        "split": splits.describe(split),
+        "cut": cut,
+        "estimate": analysis.inference.estimate(split) / analysis.size,
+        "difference": exposed - unexposed,
+        "lower": bound.lower / analysis.size,
+        "pvalue": search.split_test(split, 0.0)
+        .bonferroni(splits.multiplicity, case.settings.tails)
+        .pvalue,
+    }
+
+
+def _own_scale(row: FittedRow, analysis: Analysis) -> Array:
     splits = analysis.case.splits
     if len(splits) > 1 and splits.levels is not None:
         warn(
-            f"{term.outcome} has no scale, so the EATE of {term.label} is that on "
+            f"{row.outcome} has no scale, so the EATE of {row.label} is that on "
             f"{splits.describe(analysis.split)}. That split was picked from the data, which this "
             "interval does not allow for. Write it as I(...) if it was fixed before.",
             DataWarning,

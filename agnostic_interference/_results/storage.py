@@ -99,9 +99,7 @@ def store(fit: Fit, groupings: Groupings) -> dict[str, Any]:
         {
             "version": VERSION,
             "fit": _write(fit, fit.estimand, settings, settings.simulated, settings.solver),
-            "rows": [
-                _write(term, term.links) | _write_analysis(term.analysis) for term in fit.terms
-            ],
+            "rows": [_write(row, row.links) | _write_analysis(row.analysis) for row in fit.rows],
             "columns": {
                 "codes": list(groupings.codes.items()),
                 "index": groupings.given_index,
@@ -136,32 +134,34 @@ def restore(state: dict[str, Any]) -> tuple[Fit, Groupings]:
     state = from_plain(state)
     fit, columns = state["fit"], state["columns"]
     settings = _read(Settings, fit, simulated=_read(Simulated, fit), solver=_read(Solver, fit))
-    terms = tuple(
-        _read(FittedRow, row, analysis=_read_analysis(row, settings), links=_read(Links, row))
-        for row in state["rows"]
+    rows = tuple(
+        _read(
+            FittedRow, record, analysis=_read_analysis(record, settings), links=_read(Links, record)
+        )
+        for record in state["rows"]
     )
     return (
-        _read(Fit, fit, estimand=_read(Estimand, fit), settings=settings, terms=terms),
+        _read(Fit, fit, estimand=_read(Estimand, fit), settings=settings, rows=rows),
         Groupings(fit["n_rows"], dict(columns["codes"]), columns["index"], columns["kept"]),
     )
 
 
-def _read_analysis(row: dict[str, Any], settings: Settings) -> Analysis | None:
-    if "method" not in row:
+def _read_analysis(record: dict[str, Any], settings: Settings) -> Analysis | None:
+    if "method" not in record:
         return None
-    case = Case(_read(Arms, row), _read(Splits, row), settings, row["floor_groups"])
+    case = Case(_read(Arms, record), _read(Splits, record), settings, record["floor_groups"])
     search = Search(
-        METHODS[row["method"]].restore(case, row["method_record"]),
-        {bound["key"]: _read(Bound, bound) for bound in row["bounds"]},
-        {test["key"]: _read(Test, test) for test in row["tests"]},
+        METHODS[record["method"]].restore(case, record["method_record"]),
+        {bound["key"]: _read(Bound, bound) for bound in record["bounds"]},
+        {test["key"]: _read(Test, test) for test in record["tests"]},
     )
-    score = row["check_record"] and Score.restore(case, row["check_record"])
+    score = record["check_record"] and Score.restore(case, record["check_record"])
     return _read(
         Analysis,
-        row,
+        record,
         search=search,
-        diagnostics=_read(Diagnostics, row),
-        check=_read(Check, row, score=score),
-        balance=_read(Balance, row),
-        noise=_read(SimulationNoise, row),
+        diagnostics=_read(Diagnostics, record),
+        check=_read(Check, record, score=score),
+        balance=_read(Balance, record),
+        noise=_read(SimulationNoise, record),
     )

@@ -18,9 +18,9 @@ from .fit import ROUGH_PVALUE, WARNING, Fit, FittedRow, open_gap
 
 def summarise(fit: Fit, alpha: float) -> Summary:
     """The summary, with bounds at level 1 - alpha."""
-    several = len(fit.terms) > 1
+    several = len(fit.rows) > 1
     findings = [
-        (f"{term.label}: " if several else "") + _finding(fit, term, alpha) for term in fit.terms
+        (f"{row.label}: " if several else "") + _finding(fit, row, alpha) for row in fit.rows
     ]
     return Summary(
         "Lower Bound on the Number of Units Affected",
@@ -47,7 +47,7 @@ def moments(analysis: Analysis) -> str:
 
 def _facts(fit: Fit, alpha: float) -> list[list[tuple[str, str]]]:
     covariance = fit.cov_type + (", floored" if fit.settings.variance_floor else "")
-    rows = f"{fit.n_rows:,}" + (
+    units = f"{fit.n_rows:,}" + (
         f" ({fit.n_subset:,} in subset)" if fit.n_subset < fit.n_rows else ""
     )
     shown = ", ".join(fit.covariates[:12])
@@ -58,47 +58,47 @@ def _facts(fit: Fit, alpha: float) -> list[list[tuple[str, str]]]:
         [("Design", fit.design)],
         *([[("Covariates", shown + more)]] if fit.covariates else []),
         [("Dep. Variable", fit.outcome), ("Treatment", fit.treatment)],
-        [("No. Units", rows), ("Direction", fit.settings.direction)],
+        [("No. Units", units), ("Direction", fit.settings.direction)],
         [("Covariance", covariance), ("Moments", _distinct(moments(a) for _, a in fit.analysed))],
-        [("Solver", _distinct(term.bound(alpha).status for term, _ in fit.analysed))],
+        [("Solver", _distinct(row.bound(alpha).status for row, _ in fit.analysed))],
     ]
 
 
 def _bounds(fit: Fit, alpha: float) -> Grid:
     alphas = fit.levels(alpha)
     header = ["", "N", "estimate", f"{level(alpha)} lower", "Bonferroni"][: 3 + len(alphas)]
-    rows = []
-    for term in fit.terms:
-        if (analysis := term.analysis) is None:
-            rows.append([term.label] + ["-"] * len(header))
+    lines = []
+    for row in fit.rows:
+        if (analysis := row.analysis) is None:
+            lines.append([row.label] + ["-"] * len(header))
             continue
-        n, estimate = analysis.size, analysis.inference.estimate(term.best(alpha)[0])
-        bounds = [rounded_down(term.bound(a).lower / n, 4) for a in alphas]
-        pvalue = term.test().pvalue
-        rows.append([term.label, f"{n:,}", f"{estimate / n:.4f}", *bounds, f"{pvalue:.3f}"])
-    return Grid([*header, "p-value"], rows)
+        n, estimate = analysis.size, analysis.inference.estimate(row.best(alpha)[0])
+        bounds = [rounded_down(row.bound(a).lower / n, 4) for a in alphas]
+        pvalue = row.test().pvalue
+        lines.append([row.label, f"{n:,}", f"{estimate / n:.4f}", *bounds, f"{pvalue:.3f}"])
+    return Grid([*header, "p-value"], lines)
 
 
 def _arms(fit: Fit, alpha: float) -> Grid:
-    rows, is_split = [], fit.is_split
-    for term in fit.terms:
-        cells, averaged = ["-", "-", f"{len(term.excluded_ids):,}", "-"], "-"
-        if (analysis := term.analysis) is not None:
-            case, (split, bound) = analysis.case, term.best(alpha)
+    lines, is_split = [], fit.is_split
+    for row in fit.rows:
+        cells, averaged = ["-", "-", f"{len(row.excluded_ids):,}", "-"], "-"
+        if (analysis := row.analysis) is not None:
+            case, (split, bound) = analysis.case, row.best(alpha)
             means = case.sample(split).means(case.positive[split], "hajek")
             cells[:2] = (f"{means[a]:.3f} ({analysis.diagnostics.size[a]:,})" for a in (1, 0))
             cells[3], averaged = f"{bound.gap:.2f}", case.splits.describe(split)
-        rows.append([term.label, *[averaged] * is_split, *cells])
+        lines.append([row.label, *[averaged] * is_split, *cells])
     start = ["Weighted share (n)", "with"] if is_split else ["Weighted mean outcome (n)"]
-    return Grid([*start, "exposed", "unexposed", "excluded", "gap"], rows)
+    return Grid([*start, "exposed", "unexposed", "excluded", "gap"], lines)
 
 
-def _predicate(fit: Fit, term: FittedRow, analysis: Analysis) -> str:
+def _predicate(fit: Fit, row: FittedRow, analysis: Analysis) -> str:
     """What follows "units" in a sentence."""
     predicate = fit.estimand.predicate
     if analysis.case.splits.binary:
         return predicate
-    return predicate.replace("are affected", f"have their outcome ({term.outcome}) affected", 1)
+    return predicate.replace("are affected", f"have their outcome ({row.outcome}) affected", 1)
 
 
 def _sentence(lower: float, n: int, predicate: str, alpha: float) -> str:
@@ -115,11 +115,11 @@ def _sentence(lower: float, n: int, predicate: str, alpha: float) -> str:
     )
 
 
-def _finding(fit: Fit, term: FittedRow, alpha: float) -> str:
-    if (analysis := term.analysis) is None:
-        return f"Cannot be estimated. {term.failure}"
-    splits, (split, bound) = analysis.case.splits, term.best(alpha)
-    sentence = _sentence(bound.lower, analysis.size, _predicate(fit, term, analysis), alpha)
+def _finding(fit: Fit, row: FittedRow, alpha: float) -> str:
+    if (analysis := row.analysis) is None:
+        return f"Cannot be estimated. {row.failure}"
+    splits, (split, bound) = analysis.case.splits, row.best(alpha)
+    sentence = _sentence(bound.lower, analysis.size, _predicate(fit, row, analysis), alpha)
     if splits.binary:
         return sentence
     opening = "The bound comes from" if bound.lower > 0 else "The largest contrast is at"
@@ -131,16 +131,16 @@ def _finding(fit: Fit, term: FittedRow, alpha: float) -> str:
 
 def _sums(fit: Fit, alpha: float) -> list[str]:
     """For each outcome and term, the sum over its groups of the bounds that hold together."""
-    each, findings = alpha / len(fit.terms), []
-    for (outcome, contrast), terms in groupby(fit.terms, lambda t: (t.outcome, t.contrast)):
-        if not (rows := [(term, term.analysis) for term in terms if term.analysis]):
+    each, findings = alpha / len(fit.rows), []
+    for (outcome, contrast), rows in groupby(fit.rows, lambda t: (t.outcome, t.contrast)):
+        if not (analysed := [(row, row.analysis) for row in rows if row.analysis]):
             continue
-        lower = sum(term.bound(each).lower for term, _ in rows)
-        n = sum(analysis.size for _, analysis in rows)
+        lower = sum(row.bound(each).lower for row, _ in analysed)
+        n = sum(analysis.size for _, analysis in analysed)
         name = label(outcome if len(fit.outcomes) > 1 else None, contrast)
         findings.append(
             f"{name}, all groups of {fit.by} together (the sum of their Bonferroni bounds): "
-            + _sentence(lower, n, _predicate(fit, *rows[0]), alpha)
+            + _sentence(lower, n, _predicate(fit, *analysed[0]), alpha)
         )
     return findings
 
@@ -163,19 +163,19 @@ def notes(fit: Fit, alpha: float) -> list[str]:
             "For whether any unit at all is affected, model.randomization_test() is exact, and "
             "pays less for the search over splits."
         )
-    if len(fit.terms) > 1:
-        row = "term" if fit.by is None and len(fit.outcomes) == 1 else "row"
+    if len(fit.rows) > 1:
+        noun = "term" if fit.by is None and len(fit.outcomes) == 1 else "row"
         texts.append(
-            f"The Bonferroni bounds hold for all {len(fit.terms)} {row}s at once. "
-            f"Use them if you pick one {row} to report."
+            f"The Bonferroni bounds hold for all {len(fit.rows)} {noun}s at once. "
+            f"Use them if you pick one {noun} to report."
         )
-    for term in fit.terms:
-        name = f" from {term.label}" if len(fit.terms) > 1 else ""
-        if term.excluded_reasons:
-            tally = Counter(term.excluded_reasons).most_common()
+    for row in fit.rows:
+        name = f" from {row.label}" if len(fit.rows) > 1 else ""
+        if row.excluded_reasons:
+            tally = Counter(row.excluded_reasons).most_common()
             texts.append(f"Excluded{name}: {'; '.join(f'{n:,} ({why})' for why, n in tally)}.")
-        if term.analysis is not None:
-            texts += _on_the_row(term, term.analysis, alpha)
+        if row.analysis is not None:
+            texts += _on_the_row(row, row.analysis, alpha)
     groups = min(analysis.diagnostics.n_randomized or 0 for _, analysis in fit.analysed)
     if groups < SMALL_ARM:
         texts.append(
@@ -208,33 +208,33 @@ def _on_the_method(analysis: Analysis) -> Iterator[str]:
         )
 
 
-def _on_the_row(term: FittedRow, analysis: Analysis, alpha: float) -> Iterator[str]:
+def _on_the_row(row: FittedRow, analysis: Analysis, alpha: float) -> Iterator[str]:
     fitted = level(analysis.case.settings.alpha)
-    if not (bound := term.bound(alpha)).closed:
-        yield open_gap(term.label, bound)
-    if not term.test().closed:
-        yield f"{term.label}: {ROUGH_PVALUE}"
+    if not (bound := row.bound(alpha)).closed:
+        yield open_gap(row.label, bound)
+    if not row.test().closed:
+        yield f"{row.label}: {ROUGH_PVALUE}"
     if (check := analysis.check) is not None and check.pvalue is None:
-        yield f"{term.label}: the draws could not give the score test that checks this bound."
+        yield f"{row.label}: the draws could not give the score test that checks this bound."
     elif check is not None and check.higher is not None:
         yield (
-            f"{term.label}: the score bound would be far higher. fit(cov_type='score') gives a "
+            f"{row.label}: the score bound would be far higher. fit(cov_type='score') gives a "
             f"{fitted} bound of at least {rounded_down(check.higher / analysis.size, 4)} "
             f"(p = {check.pvalue:.2g}). It is ours, and not in the paper."
         )
     if analysis.balance is not None and analysis.balance.dropped:
         yield (
-            f"{term.label}: dropped the covariates {some(analysis.balance.dropped)}, which are "
+            f"{row.label}: dropped the covariates {some(analysis.balance.dropped)}, which are "
             "constant, or collinear with those before them, among the analysed units."
         )
     if (ratio := analysis.narrowing) is not None:
         yield (
-            f"{term.label}: the covariates {'narrowed' if ratio <= 1 else 'widened'} the interval "
+            f"{row.label}: the covariates {'narrowed' if ratio <= 1 else 'widened'} the interval "
             f"by {abs(1 - ratio):.0%}. From the estimate down to the {fitted} bound, it is "
             f"{ratio:.2f} times as wide as without them."
         )
     if (noise := analysis.noise) is not None:
         yield (
-            f"Simulation error (standard error) for {term.label}: {noise.estimate:.4f} in the "
+            f"Simulation error (standard error) for {row.label}: {noise.estimate:.4f} in the "
             f"estimate and {noise.lower:.4f} in the {fitted} bound."
         )

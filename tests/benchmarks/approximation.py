@@ -45,7 +45,7 @@ def errors(model, cov_type, moments):
     """By outcome, the root of the variance where nobody is affected, before any allowance."""
     solver = ai.Solver(tol=1e6, time_limit=0)
     result = model.fit(cov_type=cov_type, moments=moments, solver=solver, progress=False)
-    fitted = [term.analysis.inference for term in result._fit.terms]
+    fitted = [row.analysis.inference for row in result._fit.rows]
     return np.sqrt([(f.null.variance if cov_type == "score" else f.all_ones)[0] for f in fitted])
 
 

@@ -57,7 +57,7 @@ def test_against_the_dense_form(design, formula):
     assert result.params.item() == pytest.approx(dense.estimate / dense.n)
     assert result.pvalues.item() == pytest.approx(dense.pvalue())
 
-    score, rng = result._fit.terms[0].analysis.inference, np.random.default_rng(0)
+    score, rng = result._fit.rows[0].analysis.inference, np.random.default_rng(0)
     for phi in (dense.active, *(dense.active * (rng.random((3, dense.n)) < 0.7))):
         assert score.residual.form.at(phi[:, None]).item() == pytest.approx(dense.residual(phi))
     cap, t = dense.cheap_cap(), dense.estimate / 2
@@ -69,7 +69,7 @@ def test_against_the_dense_form(design, formula):
     residual = model.fit(cov_type="residual", solver=ai.Solver(tol=1e-7))
     h = dense.estimate - residual.confint(scale="units")["lower"].item()
     worst = dense.active.copy()
-    worst[np.flatnonzero(worst)[residual._fit.terms[0].analysis.bound.removed]] = 0
+    worst[np.flatnonzero(worst)[residual._fit.rows[0].analysis.bound.removed]] = 0
     assert h == pytest.approx(dense.half_width(z, [worst]), abs=1e-6)
     assert h >= dense.half_width(z, dense.active * (1 - np.eye(dense.n)[dense.active > 0])) - 1e-6
     expected = max(dense.part_a(z, h), dense.part_b(z, cap))
@@ -95,7 +95,7 @@ def test_cells_that_cannot_occur_in_matched_pairs():
     result = ai.InterferenceModel(
         "Y ~ exposure(W) | X == 0", data, ai.Stratified("pair"), covariates="u"
     ).fit()
-    form = result._fit.terms[0].analysis.inference.residual.form
+    form = result._fit.rows[0].analysis.inference.residual.form
     for phi in dense.active * (rng.random((3, 200)) < 0.7):
         assert form.at(phi[:, None]).item() == pytest.approx(dense.residual(phi))
     assert dense.d == 1 and result.pvalues.item() == pytest.approx(dense.pvalue())
@@ -172,7 +172,7 @@ def test_large_clusters_are_not_written_out():
     data["Y"] = data.u + 2 * data.X + rng.normal(size=12_000) > 1
     result = ai.InterferenceModel("Y ~ X", data, ai.Clustered("c", p=0.5), covariates="u").fit()
     assert (
-        result._fit.terms[0].analysis.inference.residual.problem(0).program.quadratic.sparse.nnz
+        result._fit.rows[0].analysis.inference.residual.problem(0).program.quadratic.sparse.nnz
         < 1e4
     )
     assert 0 < result.confint()["lower"].item() < result.params.item()
@@ -217,11 +217,11 @@ def test_covariates_of_groups_use_up_groups():
     names = list(data)
     data = data.assign(village=village, X=village % 2, Y=rng.random(400) < 0.5)
     model = ai.InterferenceModel("Y ~ X", data, ai.Clustered("village", p=0.5), covariates=names)
-    assert model.fit()._fit.terms[0].analysis.case.arms.leverage == pytest.approx(4 / 40)
+    assert model.fit()._fit.rows[0].analysis.case.arms.leverage == pytest.approx(4 / 40)
 
     data["X"] = rng.random(400) < 0.5
     formula = "Y ~ exposure(group(village), share=0.5) | X"
     model = ai.InterferenceModel(formula, data, ai.Bernoulli(0.5), covariates=names)
-    arms = model.fit()._fit.terms[0].analysis.case.arms
+    arms = model.fit()._fit.rows[0].analysis.case.arms
     assert arms.inflation == pytest.approx(1 / (1 - arms.leverage) ** 2)
     assert 0.05 < arms.leverage < 4 / 40  # a unit's own treatment parts a group a little

@@ -153,7 +153,7 @@ def test_leverage_against_refitting_without_each_block(by_village):
     design = CLUSTERED if by_village else ai.Bernoulli(0.5)
     data, names = with_covariates(villages(design), 6 if by_village else 20, by_village)
     result = fit("Y ~ X", data, design=design, covariates=names)
-    root = np.sqrt(result._fit.terms[0].analysis.case.arms.weight)
+    root = np.sqrt(result._fit.rows[0].analysis.case.arms.weight)
     x = sm.add_constant(data[names] - data[names].mean()).to_numpy()
     x, y = np.hstack([x * data[["X"]].to_numpy(), x]) * root[:, None], root * data.Y.to_numpy()
     block = VILLAGE if by_village else np.arange(N)

@@ -14,7 +14,7 @@ from agnostic_interference._design.draws import Assignment
 from agnostic_interference._design.pools import Pools
 from agnostic_interference._design.saturations import Queues, SaturationLottery
 from agnostic_interference._inference.exact_test import layers, pvalues
-from agnostic_interference._inference.exact_test.scores import Units
+from agnostic_interference._inference.exact_test.scores import UnitData
 from agnostic_interference._study.outcomes import Outcome
 from tests.support import enumeration, synthetic
 
@@ -124,8 +124,8 @@ def test_a_pair_is_judged_on_its_common_units_and_over_all_fillings(cuts):
 
     def judged(y, own=own, change=change):
         conditions = np.column_stack([np.ones(8), own])
-        units = Units(Outcome("y", y, cuts=cuts), y, conditions, covariates, None)
-        return np.array(pvalues._Judge(units, np.arange(8))(change, common))
+        units = UnitData(Outcome("y", y, cuts=cuts), y, conditions, covariates, None)
+        return np.array(pvalues._PairStatistic(units, np.arange(8))(change, common))
 
     low, high = judged(y)
     for filling in product([0, 1, 1.5, 2, 3.5, 5], repeat=2):

@@ -26,16 +26,16 @@ pytestmark = pytest.mark.filterwarnings("ignore::agnostic_interference.DataWarni
 @pytest.fixture(autouse=True)
 def quick_search(monkeypatch):
     """Search once for each distinct input. One that leaked the assignment would be distinct."""
-    search, found = layers.Arrangement._search, {}
+    search, found = layers.LayerSearch._search, {}
 
     def remembered(self, *settings):
-        inputs = (self._needs.toarray(), self._exposing.toarray(), self._value)
+        inputs = (self._needs.toarray(), self._exposing.toarray(), self._variance)
         key = (*settings, *(array.tobytes() for array in inputs))
         if key not in found:
             found[key] = search(self, *settings)
         return found[key]
 
-    monkeypatch.setattr(layers.Arrangement, "_search", remembered)
+    monkeypatch.setattr(layers.LayerSearch, "_search", remembered)
 
 
 def ring(n, steps=(1, -1)):
@@ -214,10 +214,10 @@ def test_stages(monkeypatch):
     monkeypatch.setattr(constructions, "_BLOCKS_A_STAGE", 2)
     statistics = {}
 
-    def watched(view, units, scoring, rest, *others):
+    def watched(term, units, scoring, rest, *others):
         """A stage's statistic must be settled by the treatments of the earlier layers."""
-        found = _pulls(view, units, scoring, rest, *others)
-        earlier = tuple(view.observed.treated[~rest.free, 0])
+        found = _pulls(term, units, scoring, rest, *others)
+        earlier = tuple(term.observed.treated[~rest.free, 0])
         np.testing.assert_allclose(found, statistics.setdefault(earlier, found), atol=1e-12)
         return found
 

@@ -50,7 +50,7 @@ def test_stored_answers(case):
     cheap, exact = answer["lower_score"]
     assert cheap - 1e-6 <= result.confint()["lower"].item() <= exact + 1e-6
     assert result.pvalues.item() == pytest.approx(answer["pvalue_score"], abs=1e-9)
-    null = result._fit.terms[0].analysis.inference.null
+    null = result._fit.rows[0].analysis.inference.null
     assert max(null.variance.item(), 0) == pytest.approx(answer["null_variance"], abs=1e-8)
     assert null.jump.item() == pytest.approx(answer["jump"], abs=1e-8)
 
@@ -105,7 +105,7 @@ def test_against_enumeration(design, bar):
 def test_the_cap_lies_between_the_true_maximum_and_the_cheap_one(design, bar):
     built, truth, y, clusters = drawn(design, bar, 2)
     dense = Dense(truth, y, clusters=clusters)
-    score, caps = built.fit(cov_type="score")._fit.terms[0].analysis.inference, []
+    score, caps = built.fit(cov_type="score")._fit.rows[0].analysis.inference, []
     for cap in (dense.exact_cap(), dense.cheap_cap()):
         steps = np.linspace(0, dense.estimate, 5)
         caps.append([max(cap(t) + 2 * dense.d * t * t / dense.n, 0) for t in steps])

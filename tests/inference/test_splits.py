@@ -69,7 +69,7 @@ def test_few_values_use_every_gap(cov_type):
 def test_many_values_use_the_twentieths_of_the_two_arms():
     built = model("y", missing="worst", columns={"y": lambda d: d.y.mask(d.index < 3)})
     result = built.fit(direction="positive", solver=EXACT)
-    case = result._fit.terms[0].analysis.case
+    case = result._fit.rows[0].analysis.case
     y, arm, weight = (v[3:] for v in (case.splits.values, case.arms.arm, case.arms.inverse))
     values = np.sort(y)[:-1]
     average = np.mean(

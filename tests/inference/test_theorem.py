@@ -188,7 +188,7 @@ def test_the_library_has_these_variances_at_the_fitted_means(design, estimand):
             f"Y ~ {estimand}", pd.DataFrame(columns).assign(W=FRIENDS), public
         )
         result = model.fit(cov_type="score", direction="positive", moments="exact")
-        score = result._fit.terms[0].analysis.inference
+        score = result._fit.rows[0].analysis.inference
 
         by_arm = draw.in_arm @ (seen.b * draw.phi) / draw.n
         assert score.residual.form.at(draw.phi[:, None]).item() == pytest.approx(

@@ -20,7 +20,7 @@ def inference(formula, design, n, **options):
     model = ai.InterferenceModel(
         f"Y ~ {formula}", data, design, treatment="X", networks={"W": links}, **options
     )
-    return model.fit()._fit.terms[0].analysis.inference
+    return model.fit()._fit.rows[0].analysis.inference
 
 
 @pytest.mark.parametrize("formula", ["X", "exposure(W)"])
@@ -65,7 +65,7 @@ def test_the_cap_pays_for_partners_that_are_never_compared_together():
     truth, data = blocks(listing, lambda i, x, s: -1 if x[i] else x[i ^ 2], 25, rng)
     data["W"], data["Y"] = [[i ^ 2] for i in range(100)], (data.u + 2 * truth.a > 1) * 1.0
     model = ai.InterferenceModel("Y ~ exposure(W) | X == 0", data, ai.Stratified("pair"))
-    score = model.fit(cov_type="score")._fit.terms[0].analysis.inference
+    score = model.fit(cov_type="score")._fit.rows[0].analysis.inference
     dense = Dense(truth, data.Y.to_numpy())
     t = dense.estimate / 2
     assert dense.d == 1 and t > 10

@@ -109,7 +109,7 @@ def test_approximate_standard_errors_are_near_the_exact_ones(name, formula, impa
         assert approximate.params.item() == true.params.item()
         error, true_error = approximate.bse.item(), true.bse.item()
         if cov_type == "residual":  # where two worst cases nearly tie, bse may be that of either
-            fitted = (result._fit.terms[0].analysis.inference for result in (approximate, true))
+            fitted = (result._fit.rows[0].analysis.inference for result in (approximate, true))
             error, true_error = (inference.all_ones[0] ** 0.5 for inference in fitted)
         assert 0.98 * true_error <= error <= 1.10 * true_error, (outcome, cov_type)
 

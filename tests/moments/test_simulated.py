@@ -196,7 +196,7 @@ def test_finitely_many_draws_do_not_shrink_the_variance(cov_type, seeds):
     data["X"] = ai.Bernoulli("p").draw(data, seed=rng)
     data["Y"] = rng.random(1200) < np.where(data.p < 0.5, 0.05, 0.7) + 0.25 * data.X
     model = ai.InterferenceModel("Y ~ X", data, ai.Bernoulli("p"))
-    exact = model.fit(cov_type=cov_type)._fit.terms[0].analysis.inference
+    exact = model.fit(cov_type=cov_type)._fit.rows[0].analysis.inference
     simulated = np.mean([drawn_fit(model, exact, 3000, seed).all_ones for seed in range(seeds)])
     assert simulated == pytest.approx(exact.all_ones[0], rel=0.2)
 
@@ -211,7 +211,7 @@ def test_finitely_many_draws_do_not_bias_the_score_variance(condition):
     model = ai.InterferenceModel(
         formula, data, ai.Bernoulli(0.5), treatment="X", networks={"W": links}
     )
-    exact = model.fit(cov_type="score")._fit.terms[0].analysis.inference
+    exact = model.fit(cov_type="score")._fit.rows[0].analysis.inference
     found = [drawn_fit(model, exact, 600, seed).null.variance[0] for seed in range(12)]
     error = np.std(found, ddof=1) / len(found) ** 0.5
     assert abs(np.mean(found) - exact.null.variance[0]) < 3 * error < 0.25 * exact.null.variance[0]

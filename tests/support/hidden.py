@@ -49,7 +49,7 @@ def models(name, formula, n, draws, seed=0):
 def variances(model, **options):
     """The score's null variance, and the residual one as a function of phi, with the active."""
     fit = model.fit(cov_type="score", progress=False, **options)
-    score = fit._fit.terms[0].analysis.inference
+    score = fit._fit.rows[0].analysis.inference
     return score.null.variance[0], score.residual.form.at, score.case.active[:, 0]
 
 

@@ -17,14 +17,22 @@ from ..._design.draws import Assignment
 from ..._design.law import Law
 from ..._design.lottery import Lottery
 from ..._design.saturations import Queues, SaturationLottery
-from .layers import Arrangement, Layers
-from .reference import Draw, Reference, Streams, View, arm_variance, pilot_chances, pilot_rng
+from .layers import Layers, LayerSearch
+from .reference import (
+    Draw,
+    ReferenceSet,
+    Streams,
+    TermUnderTest,
+    arm_variance,
+    pilot_chances,
+    pilot_rng,
+)
 
 FISHER = "Fisher"
 FOCAL = "focal units"
 SEQUENTIAL = "focal units, in stages"
 CLUSTERS = "focal clusters"
-QUEUES = "focal units, saturations redrawn"
+SATURATIONS = "focal units, saturations redrawn"
 PAIRWISE = "pairwise, doubled"
 
 _MOST_STAGES = 8
@@ -34,6 +42,7 @@ _STAGES_MUST_GAIN = 1.1
 _PAIRWISE_WORTH = 1 / 3
 """What a unit of information is worth to the pairwise test, which doubles its p-value."""
 _PILOTS = 8
+"""How many pilot assignments stand in for the observed one when constructions are compared."""
 
 
 @dataclass(frozen=True)
@@ -42,7 +51,7 @@ class Construction:
 
     Attributes
     ----------
-    known
+    imputable
         The units whose outcome the hypothesis fixes in every assignment of the `reference`. None
         if that is settled draw by draw.
     earlier
@@ -54,8 +63,8 @@ class Construction:
     """
 
     method: str
-    reference: Reference
-    known: Array | None
+    reference: ReferenceSet
+    imputable: Array | None
     earlier: tuple[Lottery, Layers] | None = None
     again: Callable[[Streams], Construction] | None = None
     layers: Layers | None = None
@@ -65,19 +74,19 @@ Candidate = tuple[float, Callable[[Streams], Construction]]
 
 
 def construct(
-    view: View, law: Law, assignment: Assignment, streams: Streams, *, staged: bool
+    term: TermUnderTest, law: Law, assignment: Assignment, streams: Streams, *, staged: bool
 ) -> Construction:
     """The construction with the most information. Without `staged`, it has a single stage.
 
     The `assignment` is the observed one, by row.
     """
     if (both_stages := law.saturation_lottery(assignment)) is not None:
-        return _with_saturations(view, both_stages, streams, staged)
+        return _with_saturations(term, both_stages, streams, staged)
     if (lottery := law.lottery(assignment)) is None:
-        return _from_draws(view, law, streams)
-    if not view.term.has_bar:
-        return Construction(FISHER, Reference.of_lottery(view, lottery, streams), _all(view))
-    return _best([_layered(view, lottery, staged), _pairwise(view, lottery.draw)], streams)
+        return _from_draws(term, law, streams)
+    if not term.specification.has_bar:
+        return Construction(FISHER, ReferenceSet.of_lottery(term, lottery, streams), _all(term))
+    return _best([_layered(term, lottery, staged), _pairwise(term, lottery.draw)], streams)
 
 
 def repeated(first: Construction, streams: Streams, repeats: int) -> list[Construction]:
@@ -97,140 +106,153 @@ def repeated(first: Construction, streams: Streams, repeats: int) -> list[Constr
     return [first, *others]
 
 
-def _from_draws(view: View, law: Law, streams: Streams) -> Construction:
+def _from_draws(term: TermUnderTest, law: Law, streams: Streams) -> Construction:
     """A design that can be drawn from, but not conditioned."""
     if law.stored_draws is None:
-        reference = Reference.drawn(view, lambda rng, count: law.draw(rng, 0, count), streams)
+        reference = ReferenceSet.drawn(term, lambda rng, count: law.draw(rng, 0, count), streams)
     else:
         take = partial(law.draw, pilot_rng())
-        reference = Reference.stored(view, take, law.stored_draws, streams)
+        reference = ReferenceSet.stored(term, take, law.stored_draws, streams)
     # That the bar never changes is symmetric in the observed assignment and the draws. Given their
     # unordered set either test is valid, so the choice between them costs nothing.
-    if not view.term.has_bar or all(
-        view.term.agrees(x, view.observed).all() for x in reference.batches()
+    if not term.specification.has_bar or all(
+        term.specification.agrees(x, term.observed).all() for x in reference.batches()
     ):
-        return Construction(FISHER, reference, view.meeting)
+        return Construction(FISHER, reference, term.meets_restriction)
     return Construction(PAIRWISE, reference, None)
 
 
 def _with_saturations(
-    view: View, whole: SaturationLottery, streams: Streams, staged: bool
+    term: TermUnderTest, whole: SaturationLottery, streams: Streams, staged: bool
 ) -> Construction:
-    fisher = Construction(FISHER, Reference.drawn(view, whole.draw, streams), _all(view))
-    if not view.term.has_bar:
+    fisher = Construction(FISHER, ReferenceSet.drawn(term, whole.draw, streams), _all(term))
+    if not term.specification.has_bar:
         return fisher
-    values = _values(view, whole.draw)
-    arrangement = Arrangement(view, whole.cluster, values, clusters=len(whole.share))
-    if arrangement.holds_nothing:
-        return Construction(FISHER, fisher.reference, view.meeting)
-    layers = arrangement.layers(1)
+    variances = _variances(term, whole.draw)
+    search = LayerSearch(term, whole.cluster, variances, clusters=len(whole.share))
+    if search.all_imputable:
+        return Construction(FISHER, fisher.reference, term.meets_restriction)
+    layers = search.layers(1)
 
     def clusters(streams: Streams) -> Construction:
-        picked = _repicked(view, whole.draw, arrangement, layers, streams)
+        picked = _repicked(term, whole.draw, search, layers, streams)
         law = whole.among(picked.layer == 1)
-        known = (picked.known_from == 1) & view.meeting
-        reference = Reference.drawn(view, law.draw, streams)
-        return Construction(CLUSTERS, reference, known, again=clusters, layers=picked)
+        imputable = (picked.imputable_from == 1) & term.meets_restriction
+        reference = ReferenceSet.drawn(term, law.draw, streams)
+        return Construction(CLUSTERS, reference, imputable, again=clusters, layers=picked)
 
     def given_shares(streams: Streams) -> Construction:
-        return _layered(view, whole.given_shares(view.observed), staged, FOCAL)[1](streams)
+        return _layered(term, whole.given_shares(term.observed), staged, FOCAL)[1](streams)
 
-    def queues(span: tuple[float, float], streams: Streams) -> Construction:
-        fixed = Queues.behind(whole.within(span, view.observed), streams.rng(1))
-        known = _steady(view, fixed, view.observed)
-        again = partial(queues, span) if view.reads_treatments else None
-        return Construction(QUEUES, Reference.drawn(view, fixed.draw, streams), known, again=again)
+    def shares_alone(span: tuple[float, float], streams: Streams) -> Construction:
+        """Redraw the shares, and keep the order in which each cluster treats its members."""
+        fixed = Queues.behind(whole.within(span, term.observed), streams.rng(1))
+        imputable = _always_imputable(term, fixed, term.observed)
+        again = partial(shares_alone, span) if term.reads_treatments else None
+        reference = ReferenceSet.drawn(term, fixed.draw, streams)
+        return Construction(SATURATIONS, reference, imputable, again=again)
 
-    # These constructions hold different parts of the assignment, so the choice must not see the
+    # These constructions keep different parts of the assignment, so the choice must not see the
     # observed one. They are tried on assignments drawn for the purpose.
     rng = pilot_rng()
     pilots = [whole.draw(rng, 1) for _ in range(_PILOTS)]
     return _best(
         [
             (float(layers.information.sum()), clusters),
-            *((_queue_worth(view, whole, pilots, s), partial(queues, s)) for s in whole.spans()),
-            (_layered(view, whole.given_shares(pilots[0]), staged)[0], given_shares),
-            _pairwise(view, whole.draw),
+            *(
+                (_shares_information(term, whole, pilots, s), partial(shares_alone, s))
+                for s in whole.spans()
+            ),
+            (_layered(term, whole.given_shares(pilots[0]), staged)[0], given_shares),
+            _pairwise(term, whole.draw),
         ],
         streams,
     )
 
 
-def _layered(view: View, lottery: Lottery, staged: bool, unheld: str = FISHER) -> Candidate:
-    """Hold some members and redraw the rest, at once or layer by layer."""
-    # Holding one member of a matched pair or triple all but holds the others.
+def _layered(
+    term: TermUnderTest, lottery: Lottery, staged: bool, method_if_all: str = FISHER
+) -> Candidate:
+    """Keep some members as assigned and redraw the rest, at once or layer by layer.
+
+    `method_if_all` names the test if every unit is imputable without keeping any.
+    """
+    # Keeping one member of a matched pair or triple as assigned all but fixes the others.
     small = (lottery.counted & (lottery.size <= 3))[lottery.pool]
     block = number_distinct(np.where(small, -1 - lottery.pool, np.arange(len(small))))
-    arrangement = Arrangement(view, np.where(lottery.free, block, -1), _values(view, lottery.draw))
-    layers = arrangement.layers(1)
-    stages = min(arrangement.blocks // _BLOCKS_A_STAGE, _MOST_STAGES)
+    search = LayerSearch(term, np.where(lottery.free, block, -1), _variances(term, lottery.draw))
+    layers = search.layers(1)
+    stages = min(search.blocks // _BLOCKS_A_STAGE, _MOST_STAGES)
     if staged and stages > 1:
-        finer = arrangement.layers(stages)
+        finer = search.layers(stages)
         if finer.information.sum() > _STAGES_MUST_GAIN * layers.information.sum():
             layers = finer
 
     def build(streams: Streams) -> Construction:
-        picked = _repicked(view, lottery.draw, arrangement, layers, streams)
-        last = Reference.of_lottery(view, lottery.among(picked.layer == picked.stages), streams)
-        known = (picked.known_from <= picked.stages) & view.meeting
+        picked = _repicked(term, lottery.draw, search, layers, streams)
+        last = ReferenceSet.of_lottery(term, lottery.among(picked.layer == picked.stages), streams)
+        imputable = (picked.imputable_from <= picked.stages) & term.meets_restriction
         if picked.stages > 1:
-            return Construction(SEQUENTIAL, last, known, (lottery, picked), build, picked)
-        if arrangement.holds_nothing:
-            return Construction(unheld, last, known)
-        return Construction(FOCAL, last, known, again=build, layers=picked)
+            return Construction(SEQUENTIAL, last, imputable, (lottery, picked), build, picked)
+        if search.all_imputable:
+            return Construction(method_if_all, last, imputable)
+        return Construction(FOCAL, last, imputable, again=build, layers=picked)
 
     return float(layers.information.sum()), build
 
 
 def _repicked(
-    view: View, draw: Draw, arrangement: Arrangement, first: Layers, streams: Streams
+    term: TermUnderTest, draw: Draw, search: LayerSearch, first: Layers, streams: Streams
 ) -> Layers:
     """This repeat's layers. It has a pilot of its own, whose noise decides among alike units."""
-    if not (key := streams.blind_key):
+    if not (key := streams.key_without_assignment):
         return first
-    return arrangement.valued(_values(view, draw, key)).layers(first.stages, key)
+    return search.with_variances(_variances(term, draw, key)).layers(first.stages, key)
 
 
-def _pairwise(view: View, draw: Draw) -> Candidate:
+def _pairwise(term: TermUnderTest, draw: Draw) -> Candidate:
     """Two independent arms differ with probability twice their variance."""
     rng, differing = pilot_rng(), 0.0
     for _ in range(_PILOTS):
         one, others = draw(rng, 1), draw(rng, _PILOTS)
-        opposite = (view.term.arms(one) + view.term.arms(others) == 1) & view.term.agrees(
-            others, one
-        )
-        differing += opposite.sum() / _PILOTS**2
+        opposite = term.specification.arms(one) + term.specification.arms(others) == 1
+        differing += (opposite & term.specification.agrees(others, one)).sum() / _PILOTS**2
 
     def build(streams: Streams) -> Construction:
-        return Construction(PAIRWISE, Reference.drawn(view, draw, streams), None)
+        return Construction(PAIRWISE, ReferenceSet.drawn(term, draw, streams), None)
 
     return _PAIRWISE_WORTH * differing / 2, build
 
 
-def _queue_worth(
-    view: View, whole: SaturationLottery, pilots: list[Assignment], span: tuple[float, float]
+def _shares_information(
+    term: TermUnderTest,
+    whole: SaturationLottery,
+    pilots: list[Assignment],
+    span: tuple[float, float],
 ) -> float:
+    """The information in redrawing the shares within `span`, averaged over the pilots."""
     rng, total = pilot_rng(), 0.0
     for pilot in pilots:
         queues = Queues.behind(whole.within(span, pilot), rng)
-        variance = arm_variance(pilot_chances(view, queues.draw, 16))
-        total += variance[_steady(view, queues, pilot)].sum() * 16 / 15
+        variance = arm_variance(pilot_chances(term, queues.draw, 16))
+        total += variance[_always_imputable(term, queues, pilot)].sum() * 16 / 15
     return total / len(pilots)
 
 
-def _steady(view: View, queues: Queues, assignment: Assignment) -> Array:
-    """The units known under every share. All that follows a bar rises with the treatments."""
-    return view.term.agrees(queues.extremes(), assignment).all(axis=1) & view.term.meets(assignment)
+def _always_imputable(term: TermUnderTest, queues: Queues, assignment: Assignment) -> Array:
+    """The units imputable under every share. All that follows a bar rises with the treatments."""
+    unchanged = term.specification.agrees(queues.extremes(), assignment).all(axis=1)
+    return unchanged & term.specification.meets(assignment)
 
 
-def _values(view: View, draw: Draw, key: tuple[int, ...] = ()) -> Array:
+def _variances(term: TermUnderTest, draw: Draw, key: tuple[int, ...] = ()) -> Array:
     """The variance of each unit's arm, and a little for an arm too rare for the pilot to meet."""
-    return arm_variance(pilot_chances(view, draw, key=key)) + 1e-4
+    return arm_variance(pilot_chances(term, draw, key=key)) + 1e-4
 
 
 def _best(candidates: list[Candidate], streams: Streams) -> Construction:
     return max(candidates, key=lambda candidate: candidate[0])[1](streams)
 
 
-def _all(view: View) -> Array:
-    return np.ones(len(view), dtype=bool)
+def _all(term: TermUnderTest) -> Array:
+    return np.ones(len(term), dtype=bool)

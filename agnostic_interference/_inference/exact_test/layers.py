@@ -1,9 +1,9 @@
 """The order in which members are uncovered, chosen from the design and the network alone.
 
-Layer 0 is held, and stage k redraws layer k. A unit is *known* at stage k if all that follows its
-bar rests on earlier layers: the hypothesis then fixes its outcome. With one stage, the known units
-are the focal units of Aronow (2012). The layers aim to leave as much as possible of each unit's
-exposure to be drawn after the unit is known. Nothing here bears on the level, only on the power.
+Layer 0 stays as assigned, and stage k redraws layer k. A unit is imputable at stage k if all that
+follows its bar rests on earlier layers. With one stage, the imputable units are the focal units of
+Aronow (2012). The layers aim to leave as much as possible of each unit's exposure to be drawn once
+the unit is imputable. Nothing here bears on the level, only on the power.
 """
 
 from __future__ import annotations
@@ -17,7 +17,7 @@ import scipy.sparse as sp
 from ..._arrays import Array, Sparse, firsts, membership, number_distinct, rows_of
 from ..._exposure.specification import Indicator
 from ..._exposure.weights import Weights
-from .reference import View
+from .reference import TermUnderTest
 
 _ENTRIES = 500_000
 _BUNDLES = 24
@@ -29,13 +29,13 @@ _SEED = 0x1A7E25
 
 @dataclass(frozen=True)
 class Layers:
-    """Each member's `layer`, and the first stage at which each unit is known.
+    """Each member's `layer`, and the first stage at which each unit is imputable.
 
-    `information` is, for each stage, about how much variance of the known units' arms it draws.
+    `information` is, for each stage, about how much variance of the imputable units' arms it draws.
     """
 
     layer: Array
-    known_from: Array
+    imputable_from: Array
     information: Array
 
     @property
@@ -44,33 +44,40 @@ class Layers:
         return len(self.information)
 
 
-class Arrangement:
-    """What each unit needs to be known and what exposes it, by blocks that share a layer.
+class LayerSearch:
+    """What each unit needs to be imputable and what exposes it, by blocks that share a layer.
 
     Parameters
     ----------
     block
         A number for each member, shared by those that must stay together; -1 if it is not random.
-    value
+    variance
         The variance of each unit's arm.
     clusters
         If the blocks are the pools of a two-stage design, whose shares are random too, how many.
     """
 
-    def __init__(self, view: View, block: Array, value: Array, *, clusters: int = 0) -> None:
-        self._value, self._clusters = value, clusters
-        self._block = block if clusters else _merged(view, block)
+    def __init__(
+        self, term: TermUnderTest, block: Array, variance: Array, *, clusters: int = 0
+    ) -> None:
+        self._variance, self._clusters = variance, clusters
+        self._block = block if clusters else _merged(term, block)
         self._size = clusters or int(self._block.max()) + 1
-        bar: list[Weights | Indicator] = [*view.term.given_treatments, *view.term.conditions]
-        empty = sp.csr_array((len(value), self._size))
+        bar: list[Weights | Indicator] = [
+            *term.specification.given_treatments,
+            *term.specification.conditions,
+        ]
+        empty = sp.csr_array((len(variance), self._size))
         self._needs = sp.csr_array(sum(map(self._weights, bar), empty) > 0).astype(float)
-        exposing = sum((_shares(self._weights(part)) for part in view.term.contrast), empty)
-        exposing = exposing / len(view.term.contrast)
+        exposing = sum(
+            (_shares(self._weights(part)) for part in term.specification.contrast), empty
+        )
+        exposing = exposing / len(term.specification.contrast)
         self._exposing = sp.csr_array(exposing - exposing.multiply(self._needs))
 
     @property
-    def holds_nothing(self) -> bool:
-        """Whether every unit is known from the start."""
+    def all_imputable(self) -> bool:
+        """Whether every unit is imputable from the start."""
         return not self._needs.nnz
 
     @property
@@ -78,34 +85,34 @@ class Arrangement:
         """How many blocks there are to arrange."""
         return self._size
 
-    def valued(self, value: Array) -> Arrangement:
+    def with_variances(self, variance: Array) -> LayerSearch:
         """The same, with other variances of the arms."""
         other = copy(self)
-        other._value = value
+        other._variance = variance
         return other
 
     def layers(self, stages: int, key: tuple[int, ...] = ()) -> Layers:
-        """A good arrangement in this many stages. Each `key` starts the search elsewhere."""
+        """Good layers for this many stages. Each `key` starts the search elsewhere."""
         found = (self._rated(self._search(stages, power, key), stages) for power in (1, 0.5))
         return max(found, key=lambda layers: layers.information.sum())
 
     def _rated(self, layer: Array, stages: int) -> Layers:
-        known_from = np.ones(len(self._value), dtype=np.int64)
-        np.maximum.at(known_from, rows_of(self._needs), layer[self._needs.indices] + 1)
+        imputable_from = np.ones(len(self._variance), dtype=np.int64)
+        np.maximum.at(imputable_from, rows_of(self._needs), layer[self._needs.indices] + 1)
         stage = np.arange(1, stages + 2)
         undrawn = self._exposing @ (layer[:, None] >= stage)
-        known = known_from[:, None] <= stage[:-1]
-        information = self._value @ (known * -np.diff(_variance_left(undrawn), axis=1))
+        imputable = imputable_from[:, None] <= stage[:-1]
+        information = self._variance @ (imputable * -np.diff(_variance_left(undrawn), axis=1))
         if not self._clusters:
             layer = np.append(layer, 0)[self._block]
-        return Layers(layer, known_from, information)
+        return Layers(layer, imputable_from, information)
 
     def _weights(self, part: Weights | Indicator) -> Sparse:
         """Units by blocks."""
         if isinstance(part, Indicator) and part.saturation is not None:
             cluster = part.saturation_place if self._clusters else None
             return membership(
-                np.full(len(self._value), -1) if cluster is None else cluster, self._size
+                np.full(len(self._variance), -1) if cluster is None else cluster, self._size
             )
         weights = part.weights if isinstance(part, Indicator) else part
         return weights.summed(self._block, self._size).written_out()
@@ -114,12 +121,16 @@ class Arrangement:
         """Climb the expected information, with each block in a layer at random and independently.
 
         Starting from even odds lets the large-scale pattern form before any block commits, which
-        finds better arrangements than moving one block at a time. The variance left is taken as
+        finds better layers than moving one block at a time. The variance left is taken as
         this `power` of the share undrawn: 1/2 is nearer the truth, and 1 is steadier.
         """
         layer = np.full(self._size, stages)
-        useful = (self._value > 0) & (self._exposing.sum(axis=1) > 0)
-        needs, exposing, value = self._needs[useful], self._exposing[useful], self._value[useful]
+        useful = (self._variance > 0) & (self._exposing.sum(axis=1) > 0)
+        needs, exposing, variance = (
+            self._needs[useful],
+            self._exposing[useful],
+            self._variance[useful],
+        )
         (needed,) = np.nonzero(needs.sum(axis=0))
         if not len(needed):
             return layer
@@ -132,15 +143,15 @@ class Arrangement:
         for done in range(rounds):
             chance = _softmax(logit)
             before = np.cumsum(chance[:, :-1], axis=1)  # in a layer before stage 1, 2, ...
-            known = np.exp(np.maximum(needs @ np.log(before), -300))
+            imputable = np.exp(np.maximum(needs @ np.log(before), -300))
             undrawn = (exposing @ (1 - before) + always_last[:, None]).clip(0, 1) + _EASE
             drawn = -np.diff(undrawn**power, axis=1, append=_EASE**power)
-            # The objective is the sum of value * known * drawn over units and stages. A block is
-            # undrawn up to its own stage, and is one factor of `known` at every later stage.
-            slope = np.diff(known, axis=1, prepend=0) * power * undrawn ** (power - 1)
+            # The objective sums variance * imputable * drawn over units and stages. A block is
+            # undrawn up to its own stage, and is one factor of `imputable` at every later stage.
+            slope = np.diff(imputable, axis=1, prepend=0) * power * undrawn ** (power - 1)
             gain = np.zeros(logit.shape)
-            gain[:, 1:] = np.cumsum(exposed_by @ (value[:, None] * slope), axis=1)
-            enabled = needed_by @ (value[:, None] * known * drawn) / before
+            gain[:, 1:] = np.cumsum(exposed_by @ (variance[:, None] * slope), axis=1)
+            enabled = needed_by @ (variance[:, None] * imputable * drawn) / before
             gain[:, :-1] += np.cumsum(enabled[:, ::-1], axis=1)[:, ::-1]
             gain -= gain.max(axis=1, keepdims=True)
             # Steps differ at random, or alike blocks would all overshoot together.
@@ -152,23 +163,23 @@ class Arrangement:
         return layer
 
 
-def _merged(view: View, block: Array) -> Array:
+def _merged(term: TermUnderTest, block: Array) -> Array:
     """Join the blocks that the same units need, and bundle those of very large groups."""
     if block.max() < 0:
         return block
     rng, random = np.random.default_rng(_SEED), block >= 0
-    counts = [part.weights for part in view.term.conditions if part.saturation is None]
-    bar = [*view.term.given_treatments, *counts]
+    counts = [part.weights for part in term.specification.conditions if part.saturation is None]
+    bar = [*term.specification.given_treatments, *counts]
 
     def checksums(by_member: list[Array]) -> Array:
         total = np.zeros(int(block.max()) + 1, dtype=np.int64)
         np.add.at(total, block[random], sum(by_member, np.zeros_like(block))[random])
         return total
 
-    salt = rng.integers(2**62, size=len(view))
+    salt = rng.integers(2**62, size=len(term))
     needed = checksums([weights.transposed(salt) for weights in bar])
     block = _numbered(random, needed[block])
-    counted = [*bar, *(part.weights for part in view.term.contrast)]
+    counted = [*bar, *(part.weights for part in term.specification.contrast)]
     blocks = int(block.max()) + 1
     if sum(weights.summed(block, blocks).entries_in_groups for weights in counted) <= _ENTRIES:
         return block

@@ -1,9 +1,4 @@
-"""The p-value where one set of outcomes is fixed in every assignment compared.
-
-The statistic is the sum of score times arm. Centred at its mean over the assignments, that is
-sum_i e_i (Z_i - pi_i), which weighs each unit by the variance of its arm and not by an inverse
-propensity. It is defined for every assignment, even one with an empty arm.
-"""
+"""The three ways to a p-value: conditional, sequential and paired."""
 
 from __future__ import annotations
 
@@ -19,8 +14,8 @@ from ..._design.draws import Assignment
 from ..._design.lottery import Lottery
 from ..._exposure.specification import Indicator
 from .constructions import Construction
-from .reference import Reference, Streams, View, arm_variance, in_batches
-from .scores import Scoring, Units, residuals, standardized
+from .reference import ReferenceSet, Streams, TermUnderTest, arm_variance, in_batches
+from .scores import Scoring, UnitData, residuals, standardized
 
 Advance = Callable[[float], None]
 """Reports that this further share of the work is done."""
@@ -30,14 +25,23 @@ TIE = 1e-9
 
 
 def conditional_pvalue(
-    view: View, units: Units, reference: Reference, known: Array, sign: int, advance: Advance
+    term: TermUnderTest,
+    units: UnitData,
+    reference: ReferenceSet,
+    imputable: Array,
+    sign: int,
+    advance: Advance,
 ) -> float | None:
     """The share of assignments at least as extreme, or None if the statistic never changes.
 
-    `sign` is the direction, or 0 for either.
+    One set of units is imputable in all of them. `sign` is the direction, or 0 for either.
+
+    The statistic is the sum of score times arm. Centred at its mean over the assignments, that is
+    sum_i e_i (Z_i - pi_i), which weighs each unit by the variance of its arm and not by an inverse
+    propensity. It is defined for every assignment, even one with an empty arm.
     """
-    scoring = Scoring.of(units.outcome, units.values[known & ~np.isnan(units.values)])
-    sums, noise = statistics(view, units, scoring, reference, known, advance)
+    scoring = Scoring.of(units.outcome, units.values[imputable & ~np.isnan(units.values)])
+    sums, noise = statistics(term, units, scoring, reference, imputable, advance)
     # The mean and the spread treat all assignments alike, the observed one among them.
     mass = reference.mass
     sums -= np.average(sums, axis=0, weights=mass)
@@ -62,24 +66,29 @@ def conditional_pvalue(
 
 
 def statistics(
-    view: View, units: Units, scoring: Scoring, reference: Reference, known: Array, advance: Advance
+    term: TermUnderTest,
+    units: UnitData,
+    scoring: Scoring,
+    reference: ReferenceSet,
+    imputable: Array,
+    advance: Advance,
 ) -> tuple[Array, Array]:
     """Assignments (the observed one first) by columns, and each column's rounding error at most."""
     chances = reference.chances()
-    scores = residuals(units, scoring, known, arm_variance(chances))
+    scores = residuals(units, scoring, imputable, arm_variance(chances))
     (used,) = np.nonzero(scores.any(axis=1))
     scores, chances = scores[used], chances[used] + 1e-6
     # Under joint(...), a unit that is not compared counts as the mean of the two arms.
     between = scores * (chances[:, 1] / chances.sum(axis=1))[:, None]
 
     def sums(drawn: Assignment) -> Array:
-        arms = view.term.arms(drawn)[used]
+        arms = term.specification.arms(drawn)[used]
         total = scores.T @ (arms == 1).astype(float)
-        if len(view.term.contrast) > 1:
+        if len(term.specification.contrast) > 1:
             total += between.T @ (arms < 0).astype(float)
         return total.T
 
-    found = [sums(view.observed)]
+    found = [sums(term.observed)]
     for drawn in reference.batches():
         found.append(sums(drawn))
         advance(len(found[-1]) / reference.count)
@@ -87,17 +96,33 @@ def statistics(
 
 
 def sequential_pvalue(
-    view: View, units: Units, plan: Construction, streams: Streams, sign: int, advance: Advance
+    term: TermUnderTest,
+    units: UnitData,
+    plan: Construction,
+    streams: Streams,
+    sign: int,
+    advance: Advance,
 ) -> float | None:
-    """The p-value, on the grid of 1 / (1 + draws), or None if no statistic ever changes."""
+    """The p-value, on the grid of 1 / (1 + draws), or None if no statistic ever changes.
+
+    The assignment is uncovered layer by layer.
+
+    Stage k knows the treatments of the earlier layers, and so the outcomes of the units whose bar
+    rests on those. It ranks layer k's treatments among draws of their law given the earlier layers,
+    by a statistic made of what it knows. With ties broken at random, that rank is uniform given
+    everything before, and the later stages know all that it used. So the stages' ranks are
+    independent, and a sum of their normal scores with weights fixed in advance is exactly normal. A
+    unit's outcome is set against each neighbour that comes after it, where one stage could use only
+    those that are not focal.
+    """
     from scipy.special import ndtr, ndtri
 
-    assert plan.earlier is not None and plan.known is not None
+    assert plan.earlier is not None and plan.imputable is not None
     lottery, layers = plan.earlier
     weights = np.sqrt(layers.information / layers.information.sum())
     stages = np.flatnonzero(weights > 0) + 1
-    known = {stage: plan.known & (layers.known_from <= stage) for stage in stages}
-    first = units.values[known[stages[0]]]
+    imputable = {stage: plan.imputable & (layers.imputable_from <= stage) for stage in stages}
+    first = units.values[imputable[stages[0]]]
     scoring = Scoring.of(units.outcome, first[~np.isnan(first)])
 
     def step(share: float) -> None:
@@ -106,17 +131,17 @@ def sequential_pvalue(
     total, varies = np.zeros((2, len(scoring.weight))), False
     for stage in stages:
         if stage == layers.stages:
-            sums, noise = statistics(view, units, scoring, plan.reference, known[stage], step)
+            sums, noise = statistics(term, units, scoring, plan.reference, imputable[stage], step)
             mass = plan.reference.mass
         else:
             rest = lottery.among(layers.layer >= stage)
             (members,) = np.nonzero(rest.free & (layers.layer == stage))
-            pulls = _pulls(view, units, scoring, rest, members, known[stage])
+            pulls = _pulls(term, units, scoring, rest, members, imputable[stage])
             draws = partial(rest.draw_some, members, streams.rng(2, int(stage)))
-            found = [view.observed.treated[members].T @ pulls]
-            for start, stop in in_batches(streams.draws, max(len(members), pulls.shape[1])):
-                found.append(draws(stop - start).astype(float).T @ pulls)
-                step((stop - start) / streams.draws)
+            found = [term.observed.treated[members].T @ pulls]
+            for part in in_batches(streams.draws, max(len(members), pulls.shape[1])):
+                found.append(draws(part.stop - part.start).astype(float).T @ pulls)
+                step((part.stop - part.start) / streams.draws)
             sums, mass = np.vstack(found), np.ones(streams.draws + 1)
             noise = TIE * (np.abs(pulls).sum(axis=0) + 1e-3)
         ties = np.abs(sums - sums[0]) <= noise
@@ -134,14 +159,21 @@ def sequential_pvalue(
 
 
 def _pulls(
-    view: View, units: Units, scoring: Scoring, rest: Lottery, members: Array, known: Array
+    term: TermUnderTest,
+    units: UnitData,
+    scoring: Scoring,
+    rest: Lottery,
+    members: Array,
+    imputable: Array,
 ) -> Array:
     """Members by columns: about how far treating each moves the expected sum of score times arm."""
-    chances, slopes = zip(*(_outlook(view, indicator, rest) for indicator in view.term.contrast))
+    chances, slopes = zip(
+        *(_outlook(term, indicator, rest) for indicator in term.specification.contrast)
+    )
     on, off = np.prod(chances, axis=0), np.prod(np.subtract(1, chances), axis=0)
-    scores = residuals(units, scoring, known, on * off / np.maximum(on + off, 1e-300))
+    scores = residuals(units, scoring, imputable, on * off / np.maximum(on + off, 1e-300))
     pulls = np.zeros((len(rest.pool), scores.shape[1]))
-    for indicator, slope, decisive in zip(view.term.contrast, slopes, _decisive(chances)):
+    for indicator, slope, decisive in zip(term.specification.contrast, slopes, _decisive(chances)):
         pulls += indicator.weights.transposed(scores * (slope * decisive)[:, None])
     # Under a fixed count, treating one member takes a place from those of later layers.
     later = rest.free & rest.counted[rest.pool]
@@ -151,12 +183,12 @@ def _pulls(
     return pulls[members] - mean[rest.pool[members]]
 
 
-def _outlook(view: View, indicator: Indicator, rest: Lottery) -> tuple[Array, Array]:
+def _outlook(term: TermUnderTest, indicator: Indicator, rest: Lottery) -> tuple[Array, Array]:
     """The chance that an indicator comes on, and its slope in the count, by the normal curve."""
     from scipy.special import ndtr
 
     if indicator.saturation is not None:
-        value = indicator.value(view.observed)[:, 0]
+        value = indicator.value(term.observed)[:, 0]
         return value.astype(float), np.zeros(len(value))
     rate, total = rest.rate, indicator.weights.total
     certain, possible = (
@@ -177,23 +209,36 @@ def _decisive(chances: tuple[Array, ...]) -> Iterator[Array]:
 
 
 def paired_pvalue(
-    view: View, units: Units, plan: Construction, worst: bool, sign: int, advance: Advance
+    term: TermUnderTest,
+    units: UnitData,
+    plan: Construction,
+    worst: bool,
+    sign: int,
+    advance: Advance,
 ) -> float | None:
-    """The p-value, or None if D is always 0. With `worst`, no filling gives a larger one."""
+    """The p-value from setting the observed assignment against each other one in turn.
+
+    Each pair is judged by D = sum_i y_i g_i, over the units whose outcome the hypothesis fixes in
+    both. g is the observed arm less the other, with T and the covariates projected out. Exchanging
+    the two assignments changes the sign of D and nothing else. Because D is linear in the scores y,
+    it can be bounded over all fillings of the missing outcomes.
+
+    It is None if D is always 0. With `worst`, no filling gives a larger one.
+    """
     reference, missing = plan.reference, np.isnan(units.values)
-    usable = view.meeting if plan.known is None else plan.known
+    usable = term.meets_restriction if plan.imputable is None else plan.imputable
     (used,) = np.nonzero(usable & (worst | ~missing))
     if not len(used):
         return None
-    judge = _Judge(units, used)
-    observed = _signs(view.term.arms(view.observed)[used])
+    bounds = _PairStatistic(units, used)
+    observed = _signs(term.specification.arms(term.observed)[used])
     found, varies = [], False
     for drawn in reference.batches():
-        change = observed - _signs(view.term.arms(drawn)[used])
+        change = observed - _signs(term.specification.arms(drawn)[used])
         common = np.ones(change.shape, dtype=bool)
-        if plan.known is None:
-            common = view.term.agrees(drawn, view.observed)[used]
-        low, high = judge(change, common)
+        if plan.imputable is None:
+            common = term.specification.agrees(drawn, term.observed)[used]
+        low, high = bounds(change, common)
         sides = {1: [low <= 0], -1: [high >= 0], 0: [low <= 0, high >= 0]}
         found.append(np.hstack(sides[sign]))
         varies = varies or bool((np.abs(low + high) > 1e-6).any())
@@ -202,17 +247,17 @@ def paired_pvalue(
         return None
     unbeaten, own, total = np.vstack(found), reference.mass[0], reference.mass.sum()
     tests, least = unbeaten.shape[1], (reference.mass[1:] @ unbeaten).min()
-    if plan.known is not None:
+    if plan.imputable is not None:
         return float(min(tests * (own + least) / total, 1))
     # Of two assignments at most one beats the other. So among m that each fail to beat at most c
     # others, m (m - 1) / 2 <= m c: at most 2 c + 1 of them, for each of the tests.
     return float(min((2 * tests * least + max(tests, 2)) / total, 1))
 
 
-class _Judge:
+class _PairStatistic:
     """Bounds on D for the `used` units, over all fillings of their missing outcomes."""
 
-    def __init__(self, units: Units, used: Array) -> None:
+    def __init__(self, units: UnitData, used: Array) -> None:
         values, outcome = units.values[used], units.outcome
         self._missing = np.isnan(values)
         distinct, place = np.unique(values[~self._missing], return_inverse=True)

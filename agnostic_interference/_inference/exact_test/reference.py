@@ -1,4 +1,4 @@
-"""One term at the units under test, as a function of the members that were randomized.
+"""The term under test, the test's random streams, and the assignments that it compares with.
 
 Throughout this package an :class:`Assignment` is by member, with one column a draw.
 """
@@ -11,21 +11,21 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._arrays import Array
+from ..._arrays import Array, chunks
 from ..._design.draws import Assignment
 from ..._design.lottery import Lottery
 from ..._exposure.specification import Specification
 
 
 @dataclass(frozen=True)
-class View:
-    """A `term` by member, with the assignment that was `observed`."""
+class TermUnderTest:
+    """A term's `specification` at the units under test, and the `observed` assignment."""
 
-    term: Specification
+    specification: Specification
     observed: Assignment
 
     def __len__(self) -> int:
-        return len(self.term.contrast[0].threshold)
+        return len(self.specification.contrast[0].threshold)
 
     @property
     def width(self) -> int:
@@ -33,21 +33,22 @@ class View:
         return max(len(self), len(self.observed.treated))
 
     @property
-    def meeting(self) -> Array:
-        """The units for which R holds in the data."""
-        return self.term.meets(self.observed)
+    def meets_restriction(self) -> Array:
+        """The units that meet the restriction after the bar (R) in the data."""
+        return self.specification.meets(self.observed)
 
     @property
     def reads_treatments(self) -> bool:
         """Whether the term or its bar rests on anything but the clusters' assigned shares."""
-        counts = any(indicator.saturation is None for indicator in self.term.indicators)
-        return counts or bool(self.term.given_treatments)
+        counts = any(indicator.saturation is None for indicator in self.specification.indicators)
+        return counts or bool(self.specification.given_treatments)
 
     @property
     def conditions(self) -> Array:
         """Units by columns: a constant, and the observed T in a few numbers."""
-        counts = [weights.total(self.observed.treated) for weights in self.term.given_treatments]
-        values = [indicator.value(self.observed) for indicator in self.term.given_exposures]
+        specification, observed = self.specification, self.observed
+        counts = [weights.total(observed.treated) for weights in specification.given_treatments]
+        values = [indicator.value(observed) for indicator in specification.given_exposures]
         return np.hstack([np.ones((len(self), 1)), *counts, *values])
 
 
@@ -85,13 +86,13 @@ class Streams:
         return np.random.default_rng(np.random.SeedSequence(key, spawn_key=purpose))
 
     @property
-    def blind_key(self) -> tuple[int, ...]:
-        """What tells this repeat from the first, for choices that must not see the assignment."""
+    def key_without_assignment(self) -> tuple[int, ...]:
+        """The seed and the repeat without the assignment, for choices that must not see it."""
         return (self.key[0], self.repeat) if self.repeat else ()
 
 
 @dataclass(frozen=True)
-class Reference:
+class ReferenceSet:
     """Assignments to compare with.
 
     Attributes
@@ -116,55 +117,58 @@ class Reference:
         return len(self.mass) - 1
 
     @classmethod
-    def drawn(cls, view: View, draw: Draw, streams: Streams) -> Reference:
+    def drawn(cls, term: TermUnderTest, draw: Draw, streams: Streams) -> ReferenceSet:
         """Independent draws."""
 
         def batches() -> Iterator[Assignment]:
             rng = streams.rng(0)
             return (
-                draw(rng, stop - start) for start, stop in in_batches(streams.draws, view.width)
+                draw(rng, part.stop - part.start) for part in in_batches(streams.draws, term.width)
             )
 
-        return cls(batches, np.ones(streams.draws + 1), lambda: pilot_chances(view, draw))
+        return cls(batches, np.ones(streams.draws + 1), lambda: pilot_chances(term, draw))
 
     @classmethod
-    def of_lottery(cls, view: View, lottery: Lottery, streams: Streams) -> Reference:
+    def of_lottery(cls, term: TermUnderTest, lottery: Lottery, streams: Streams) -> ReferenceSet:
         """Every assignment if they are no more than the draws, and otherwise draws."""
         if (listed := lottery.listing(streams.draws)) is None:
-            return cls.drawn(view, lottery.draw, streams)
+            return cls.drawn(term, lottery.draw, streams)
         patterns, mass = listed
 
         def batches() -> Iterator[Assignment]:
-            parts = in_batches(len(mass), view.width)
-            return (lottery.completed(patterns[:, start:stop]) for start, stop in parts)
+            parts = in_batches(len(mass), term.width)
+            return (lottery.completed(patterns[:, part]) for part in parts)
 
-        return cls(batches, np.append(0, mass), lambda: pilot_chances(view, lottery.draw))
+        return cls(batches, np.append(0, mass), lambda: pilot_chances(term, lottery.draw))
 
     @classmethod
     def stored(
-        cls, view: View, take: Callable[[int, int], Assignment], stored: int, streams: Streams
-    ) -> Reference:
+        cls,
+        term: TermUnderTest,
+        take: Callable[[int, int], Assignment],
+        stored: int,
+        streams: Streams,
+    ) -> ReferenceSet:
         """A run of the rows of a shuffled matrix of draws, each at most once."""
         count = min(streams.draws, stored)
         first = int(streams.rng(0).integers(stored - count + 1))
 
         def batches() -> Iterator[Assignment]:
-            parts = in_batches(count, view.width)
-            return (take(first + start, stop - start) for start, stop in parts)
+            parts = in_batches(count, term.width)
+            return (take(first + part.start, part.stop - part.start) for part in parts)
 
         def chances() -> Array:
             # There are no draws to spare for a pilot. Which arms occur at all is symmetric in the
             # assignments, whether or not the matrix lists the observed one.
-            seen = sum(_arm_counts(view, drawn) for drawn in batches())
-            return (seen + _arm_counts(view, view.observed) > 0) / 2
+            seen = sum(_arm_counts(term, drawn) for drawn in batches())
+            return (seen + _arm_counts(term, term.observed) > 0) / 2
 
         return cls(batches, np.ones(count + 1), chances)
 
 
-def in_batches(count: int, width: int) -> Iterator[tuple[int, int]]:
-    """Where each batch starts and stops, if one draw takes `width` numbers."""
-    step = max(_CELLS // max(width, 1), 16)
-    return ((start, min(start + step, count)) for start in range(0, count, step))
+def in_batches(count: int, width: int) -> Iterator[slice]:
+    """The draws in batches of bounded size, if one draw takes `width` numbers."""
+    return chunks(count, max(_CELLS // max(width, 1), 16))
 
 
 def pilot_rng(key: tuple[int, ...] = ()) -> np.random.Generator:
@@ -173,12 +177,12 @@ def pilot_rng(key: tuple[int, ...] = ()) -> np.random.Generator:
 
 
 def pilot_chances(
-    view: View, draw: Draw, draws: int = _PILOT_DRAWS, key: tuple[int, ...] = ()
+    term: TermUnderTest, draw: Draw, draws: int = _PILOT_DRAWS, key: tuple[int, ...] = ()
 ) -> Array:
     """By unit and arm, the share of a few draws that put the unit in the arm."""
-    rng, counts = pilot_rng(key), np.zeros((len(view), 2))
-    for start, stop in in_batches(draws, view.width):
-        counts += _arm_counts(view, draw(rng, stop - start))
+    rng, counts = pilot_rng(key), np.zeros((len(term), 2))
+    for part in in_batches(draws, term.width):
+        counts += _arm_counts(term, draw(rng, part.stop - part.start))
     return counts / draws
 
 
@@ -187,6 +191,6 @@ def arm_variance(chances: Array) -> Array:
     return chances.prod(axis=1) / np.maximum(chances.sum(axis=1), 1e-300)
 
 
-def _arm_counts(view: View, drawn: Assignment) -> Array:
-    arms = view.term.arms(drawn)
+def _arm_counts(term: TermUnderTest, drawn: Assignment) -> Array:
+    arms = term.specification.arms(drawn)
     return np.column_stack([(arms == arm).sum(axis=1) for arm in (0, 1)])

@@ -1,4 +1,4 @@
-"""What the statistic multiplies the arms by. It reads the outcomes of known units alone."""
+"""What the statistic multiplies the arms by. It reads the outcomes of imputable units alone."""
 
 from __future__ import annotations
 
@@ -17,8 +17,8 @@ _NOISE = 1e-9
 
 
 @dataclass(frozen=True)
-class Units:
-    """The units under test: their outcome `values`, `conditions` (T), covariates and clusters."""
+class UnitData:
+    """The outcome `values`, `conditions` (T), covariates and clusters of the units under test."""
 
     outcome: Outcome
     values: Array
@@ -73,29 +73,29 @@ class Scoring:
         return np.column_stack([rank, place[:, None] > np.abs(gaps - _TAILS).argmin(axis=0)])
 
 
-def residuals(units: Units, scoring: Scoring, known: Array, variance: Array) -> Array:
-    """Units by columns: the known units' scores less their fit on T and the covariates, else 0.
+def residuals(units: UnitData, scoring: Scoring, imputable: Array, variance: Array) -> Array:
+    """Units by columns: the imputable units' scores less their fit on T and the covariates, else 0.
 
     The fit leans on the units whose arm has the most `variance`. Within clusters the residuals are
     multiplied by the inverse of an equal-correlation matrix, as in generalized least squares, so
     that a large cluster of alike units does not drown the rest.
     """
-    result = np.zeros((len(known), len(scoring.weight)))
-    known = known & ~np.isnan(units.values)
-    if not known.any():
+    result = np.zeros((len(imputable), len(scoring.weight)))
+    imputable = imputable & ~np.isnan(units.values)
+    if not imputable.any():
         return result
-    scores = scoring.columns(units.values[known])
-    fixed, covariates = units.conditions[known], standardized(units.covariates[known])
-    weight = variance[known] + 1e-6 * (variance[known].max() or 1)
+    scores = scoring.columns(units.values[imputable])
+    fixed, covariates = units.conditions[imputable], standardized(units.covariates[imputable])
+    weight = variance[imputable] + 1e-6 * (variance[imputable].max() or 1)
     left = _less_fit(scores, fixed, covariates, weight)
     if units.cluster is not None:
-        cluster = number_distinct(units.cluster[known])
+        cluster = number_distinct(units.cluster[imputable])
         size = np.bincount(cluster)
         alike = _correlation(left[:, 0], cluster, size)
         kept = (1 - alike) / (1 + (size - 1) * alike)  # of the cluster's mean
         left = _less_fit(scores, fixed, covariates, weight * kept[cluster])
         left -= (sum_by(cluster, left, len(size)) * ((1 - kept) / size)[:, None])[cluster]
-    result[known] = left * (np.abs(left).max(axis=0) > _NOISE)
+    result[imputable] = left * (np.abs(left).max(axis=0) > _NOISE)
     return result
 
 

@@ -25,8 +25,8 @@ from ..._study.experiment import Experiment
 from ..._study.rows import Row
 from .constructions import Construction, construct, repeated
 from .pvalues import Advance, conditional_pvalue, paired_pvalue, sequential_pvalue
-from .reference import Streams, View
-from .scores import Units
+from .reference import Streams, TermUnderTest
+from .scores import UnitData
 
 _SIGNS = {"either": 0, "positive": 1, "negative": -1}
 
@@ -93,16 +93,16 @@ class _Tester:
 
     def test(self, row: Row, sign: int, advance: Advance) -> dict[str, Any]:
         """One row of the table."""
-        view, units, candidates = self._units(row)
+        term, units, candidates = self._units(row)
         worst = bool(np.isnan(units.values[candidates]).any())
-        first = construct(view, self._law, self._assignment, self._streams, staged=not worst)
+        first = construct(term, self._law, self._assignment, self._streams, staged=not worst)
         plans = repeated(first, self._streams, self._repeats)
 
         def step(share: float) -> None:
             advance(share / len(plans))
 
         found = [
-            _pvalue(view, units, plan, replace(self._streams, repeat=repeat), worst, sign, step)
+            _pvalue(term, units, plan, replace(self._streams, repeat=repeat), worst, sign, step)
             for repeat, plan in enumerate(plans)
         ]
         if all(pvalue is None for pvalue in found):
@@ -113,34 +113,34 @@ class _Tester:
                 DataWarning,
             )
         mean = fmean(1.0 if pvalue is None else pvalue for pvalue in found)
-        usable = (view.meeting if p.known is None else p.known for p in plans)
+        usable = (term.meets_restriction if p.imputable is None else p.imputable for p in plans)
         draws = (p.reference.count if p.earlier is None else self._streams.draws for p in plans)
         return {
             # Twice the mean of valid p-values is valid, however they depend on each other.
             "pvalue": mean if len(plans) == 1 else min(2 * mean, 1.0),
             "method": first.method + (", worst filling" if worst else ""),
-            "n": round(fmean((known & candidates).sum() for known in usable)),
+            "n": round(fmean((imputable & candidates).sum() for imputable in usable)),
             "draws": round(fmean(draws)),
             "note": self._note(plans),
         }
 
-    def _units(self, row: Row) -> tuple[View, Units, Array]:
+    def _units(self, row: Row) -> tuple[TermUnderTest, UnitData, Array]:
         """The units under test, and which of them may be analysed."""
         law, order, covariates = self._law, self._order, self._covariates
         # Units without an outcome take part in the choice of focal units. Who is missing may depend
         # on their own treatment, and the choice must not.
         (tested,) = np.nonzero((self._subset if row.group is None else row.group.rows)[order])
         specification = row.comparison.specification.reordered(order)
-        view = View(specification.by_member(law, tested), law.by_member(self._assignment))
+        term = TermUnderTest(specification.by_member(law, tested), law.by_member(self._assignment))
         in_data, cluster = order[tested], law.moving_together
-        units = Units(
+        units = UnitData(
             row.outcome,
             row.outcome.values[in_data],
-            view.conditions,
+            term.conditions,
             np.zeros((len(tested), 0)) if covariates is None else covariates.matrix[in_data],
             None if cluster is None else cluster[tested],
         )
-        return view, units, row.candidates[in_data]
+        return term, units, row.candidates[in_data]
 
     def _note(self, plans: list[Construction]) -> str:
         if len(plans) > 1:
@@ -155,19 +155,19 @@ class _Tester:
 
 
 def _pvalue(
-    view: View,
-    units: Units,
+    term: TermUnderTest,
+    units: UnitData,
     plan: Construction,
     streams: Streams,
     worst: bool,
     sign: int,
     advance: Advance,
 ) -> float | None:
-    if worst or plan.known is None:
-        return paired_pvalue(view, units, plan, worst, sign, advance)
+    if worst or plan.imputable is None:
+        return paired_pvalue(term, units, plan, worst, sign, advance)
     if plan.earlier is not None:
-        return sequential_pvalue(view, units, plan, streams, sign, advance)
-    return conditional_pvalue(view, units, plan.reference, plan.known, sign, advance)
+        return sequential_pvalue(term, units, plan, streams, sign, advance)
+    return conditional_pvalue(term, units, plan.reference, plan.imputable, sign, advance)
 
 
 def id_order(ids: Ids) -> Array | None:

@@ -33,6 +33,7 @@ ENUMERATE = 10
 EFFORT = 400
 """The search stops after this many nodes, a large node counting as several."""
 SLACK = 1e-9
+"""The allowance for rounding error, always on the side of ruling less out."""
 
 
 @dataclass(frozen=True)
@@ -161,7 +162,7 @@ class _Search:
             if len(b) <= ENUMERATE and isinstance(node.pairs, Dense):
                 self._enumerate(node, node.pairs.matrix)
                 return None
-            values, edges, price, reach = self.ceiling(node)
+            values, edges, multiplier, reach = self.ceiling(node)
             (hopeful,) = np.nonzero(values > self.best + SLACK)
             if not len(hopeful):
                 return None
@@ -180,13 +181,14 @@ class _Search:
             # D >= (b/z)(2 s - b/z). And s >= (best + cost) / z, or it would not beat `best`.
             cost = np.maximum(low, node.paid + b)
             keep = node.gain + 2 * reach > b / z * (2 * (self.best + cost) - b) / z - SLACK
-            # And removing it must leave the ceiling above the best value known. At any price for
-            # weight, V <= variance + price (cost - paid) + the surpluses of what is removed: at
+            # And removing it must leave the ceiling above the best value known. For any Lagrange
+            # multiplier m, V <= variance + m (cost - paid) + the surpluses of what is removed: at
             # most all the positive ones, and this variable's in any case.
-            surplus = node.gain + reach - price * b
+            surplus = node.gain + reach - multiplier * b
             base = node.variance + np.maximum(surplus, 0).sum() + np.minimum(surplus, 0)
             keep &= (
-                _peak(z, base - price * node.paid, price, cost, np.maximum(high, cost)) > self.best
+                _peak(z, base - multiplier * node.paid, multiplier, cost, np.maximum(high, cost))
+                > self.best
             )
             if keep.mean() < 0.9 or (not keep.all() and isinstance(node.pairs, Dense)):
                 node = node.keeping(keep)

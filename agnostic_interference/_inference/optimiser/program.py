@@ -211,7 +211,7 @@ class Dense:
         room = int(min(budget.max() / weight.min(), len(weight))) + 1
         if budget.min() >= weight.sum():
             return gains.sum(axis=1)
-        # The dual of the fractional knapsack: any price for weight gives a valid limit.
+        # The dual of the fractional knapsack: any Lagrange multiplier gives a valid limit.
         ratio = gains / weight
         if room < len(weight):
             order = np.argpartition(-ratio, room, axis=1)[:, : room + 1]
@@ -220,9 +220,9 @@ class Dense:
         rows = np.arange(len(weight))[:, None]
         order = order[rows, np.argsort(-ratio[rows, order], axis=1)]
         fits = (np.cumsum(weight[order], axis=1) < budget[:, None]).sum(axis=1)
-        price = ratio[rows[:, 0], order[rows[:, 0], np.minimum(fits, order.shape[1] - 1)]]
-        price[fits == len(weight)] = 0
-        return price * budget + np.maximum(gains - price[:, None] * weight, 0).sum(axis=1)
+        multiplier = ratio[rows[:, 0], order[rows[:, 0], np.minimum(fits, order.shape[1] - 1)]]
+        multiplier[fits == len(weight)] = 0
+        return multiplier * budget + np.maximum(gains - multiplier[:, None] * weight, 0).sum(axis=1)
 
 
 class Structured:

@@ -112,10 +112,8 @@ class Table:
     def _cells(self, name: Any, use: Use, named: list[Any]) -> tuple[Array, list[Any]]:
         column, what = get_column(self.frame, name), f"Column {show(name)}"
         if isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered:
-            named = [
-                *named,
-                *(c for c in column.dtype.categories if c in TYPED),
-            ]  # steps of a scale
+            steps_of_scale = [c for c in column.dtype.categories if c in TYPED]
+            named = [*named, *steps_of_scale]
         codes, raw = distinct(column, what)
         values = without_markers(codes, [*map(clean, raw)], use, what, named)
         if use == "values" and (merged := same_numeral(raw, values)):
@@ -140,7 +138,7 @@ class Table:
             texts = [values[i] for i in bad]
             raise DataError(
                 f"Column {show(name)} must hold numbers, but has {some(texts)} "
-                f"for {self.who(np.isin(codes, bad))}. {remedy(column, texts)}"
+                f"for {self.who(np.isin(codes, bad))}. {_number_remedy(column, texts)}"
             )
         if doubt := words_among_numbers(values):
             advice = "If that is not meant, recode them, with missing values as NaN."
@@ -232,7 +230,7 @@ def separators(values: list[Any]) -> tuple[str, str] | None:
     return "thousands separators", f"Read the file with thousands={marks[0]!r}."
 
 
-def remedy(column: pd.Series, bad: list[Any]) -> str:
+def _number_remedy(column: pd.Series, bad: list[Any]) -> str:
     """What to do about values that are not numbers."""
     if looks_like_date(bad[0]):
         return "Compare a date with one in quotes, as in day >= '2020-01-31'."
