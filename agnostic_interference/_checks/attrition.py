@@ -16,6 +16,7 @@ from .guard import Evidence, Finding
 
 LEVEL = 0.05
 """The chance of a report on rows that were marked before randomizing, over all that is tried."""
+
 _DRAWN_CELLS, _BATCH_CELLS = 2e7, 2e6
 
 

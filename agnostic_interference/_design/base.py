@@ -1,9 +1,14 @@
-"""What every design offers: publicly on a data frame, and privately by row position."""
+"""What every design offers: publicly on a data frame, and privately by row position.
+
+A new design is a subclass of `Design`, decorated with ``@dataclass(frozen=True, repr=False)``.
+Its fields are its arguments, and it needs one method, `_bind`. A field that holds text is taken to
+name a column (see `_columns`), and a field called ``eligible`` says who could be treated.
+"""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any, ClassVar
 
@@ -12,11 +17,12 @@ import pandas as pd
 
 from .._arrays import Array
 from .._errors import DataError, DesignError, show, some
-from .._inputs.data.conditions import read_selection
+from .._inputs.data.conditions import check_selection, read_selection
 from .._inputs.data.frames import as_list
 from .._inputs.data.table import Table
+from .._inputs.formula.expression import parse_condition
 from .arms import Treatment, choose_arms, example_call, labelled, read_treatment
-from .binding import draw_arms
+from .binding import draw_arms, read_rate
 from .law import Law
 from .pools import Pools
 
@@ -30,7 +36,16 @@ class Design(ABC):
 
     @abstractmethod
     def _bind(self, table: Table, treatment: Treatment | None, needed: Array) -> Law:
-        """Match the design to the data. `needed` marks the rows that the analysis rests on."""
+        """The law of this design's assignments to the rows of `table`.
+
+        Return a `SampledLaw`, which needs only a function that draws. Or, if the design treats by
+        independent coins or in fixed numbers, a `PoolLaw`, whose probabilities are exact:
+        `independent_pools` and `counted_pools` make its pools, as in `Bernoulli` and `Complete`.
+
+        `treatment` is the observed column, or None if there is none yet, as in planning. Raise a
+        DesignError if the design could not have produced it. `needed` marks the rows that the
+        analysis rests on; the design's columns may be blank in the others.
+        """
 
     def _columns(self) -> list[Any]:
         """The columns that the design reads, apart from those that say who is eligible."""
@@ -213,3 +228,37 @@ def check_design(design: Any) -> Design:
             f"Stratified('village') do, brackets included. Got {show(design)}."
         )
     return design
+
+
+def settle_arguments(design: Any, *, rates: Sequence[str] = (), names: Sequence[str] = ()) -> None:
+    """Check a design's optional arguments, and keep copies that later edits cannot reach."""
+    for arguments, read in ((rates, read_rate), (names, column_names)):
+        for name in arguments:
+            if (given := getattr(design, name)) is not None:
+                object.__setattr__(design, name, read(name, given))
+    if isinstance(eligible := design.eligible, str):
+        parse_condition(eligible)
+    elif eligible is not None:
+        check_selection("eligible", eligible)
+        kept = eligible.copy() if isinstance(eligible, pd.Series) else np.array(eligible)
+        object.__setattr__(design, "eligible", kept)
+
+
+def eligible_in_words(design: Any) -> str:
+    """Who is eligible, for a description."""
+    if (eligible := design.eligible) is None:
+        return ""
+    return f"; eligible: {' '.join(eligible.split()) if isinstance(eligible, str) else 'by mask'}"
+
+
+def column_names(argument: str, value: Any) -> Any:
+    """One column name as it is, or several as a tuple that later edits cannot reach."""
+    names = as_list(value)
+    if not names or not all(isinstance(name, str | int) for name in names):
+        raise DesignError(f"{argument} must name a column of the data, or be a list of names.")
+    return names[0] if len(names) == 1 else tuple(names)
+
+
+def listed(names: Any) -> str:
+    """Column names for a description."""
+    return ", ".join(map(str, as_list(names)))

@@ -14,7 +14,7 @@ from .._inputs.data.frames import as_list
 from .._inputs.data.table import Labels, Table
 from .._inputs.data.values import clean
 from .arms import Treatment
-from .base import Design
+from .base import Design, column_names, eligible_in_words, listed, settle_arguments
 from .binding import (
     OUTSIDE,
     Rate,
@@ -35,7 +35,6 @@ from .binding import (
 from .law import Law
 from .pool_laws import PoolLaw, TwoStageLaw
 from .pools import Pools
-from .units import among, column_names, listed, settle_arguments
 
 
 @dataclass(frozen=True, repr=False)
@@ -120,7 +119,7 @@ class Clustered(Design):
             rate = per_group(by_row, clusters, f"p ({show(self.p)})", "cluster")
             rate[np.bincount(member, ~np.isnan(by_row)) == 0] = np.nan
             pools = independent_pools(table, treatment, needed, free, member, rate)
-            name += f", p = {shown_rate(self.p)}{among(self)}"
+            name += f", p = {shown_rate(self.p)}{eligible_in_words(self)}"
             return PoolLaw(name, pools, clusters=apart(clusters))
         matters = in_same_group(member, needed) & free
         eligible = free if treatment is None else treatment.eligible
@@ -128,7 +127,9 @@ class Clustered(Design):
         by_row_strata = replace(strata, codes=strata.codes[member])
         pools = counted_pools(table, treatment, needed, free, member, by_row_strata, self.share)
         name += "" if self.strata is None else f" within {listed(self.strata)}"
-        return PoolLaw(name + among(self), pools, clusters=apart(clusters), fixes_counts=True)
+        return PoolLaw(
+            name + eligible_in_words(self), pools, clusters=apart(clusters), fixes_counts=True
+        )
 
     def _by_cluster(self, values: Array, clusters: Labels, treatment: Treatment) -> Array:
         hint = nesting_hint(self)
@@ -257,7 +258,9 @@ class TwoStage(Design):
             shares, masses = np.array(list(self.probabilities.items())).T
             pools = Pools.of_saturations(pool, shares, masses, **within)
         observed = None if assigned is None else assigned[pool]
-        return TwoStageLaw(name + among(self), pools, apart(clusters), saturation=observed)
+        return TwoStageLaw(
+            name + eligible_in_words(self), pools, apart(clusters), saturation=observed
+        )
 
     def _sizes(self, table: Table, clusters: Labels, needed: Array, free: Array) -> Array:
         """How many eligible units each cluster had at randomization."""

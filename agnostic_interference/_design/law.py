@@ -2,6 +2,9 @@
 
 A *member* is what was randomized: a unit, or a whole cluster. Assignments are by row of the data,
 except those of the conditional laws, which are by member (see `Law.by_member`).
+
+There are two kinds of law, so a new design need not write one: `PoolLaw` has a closed form, and
+`SampledLaw` can only be drawn from.
 """
 
 from __future__ import annotations

@@ -29,7 +29,12 @@ _BLOCK = 2000
 
 @dataclass(frozen=True)
 class SampledLaw(Law):
-    """`source` draws assignments of `size` rows. Any design can be stated so."""
+    """Any design can be stated so. Its probabilities are then simulated.
+
+    ``source(rng, first, count)`` returns an `Assignment` whose `treated` is a boolean matrix of
+    `size` rows by `count` draws, and takes all its randomness from `rng`. It can ignore `first`,
+    the number of the first draw, unless it reads from a store of `stored_draws`.
+    """
 
     description: str
     source: Sampler

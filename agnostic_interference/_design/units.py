@@ -7,16 +7,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from .._arrays import Array
-from .._errors import DesignError, count_of
-from .._inputs.data.conditions import check_selection
-from .._inputs.data.frames import as_list
+from .._errors import count_of
 from .._inputs.data.table import Table
-from .._inputs.formula.expression import parse_condition
 from .arms import Treatment
-from .base import Design
+from .base import Design, column_names, eligible_in_words, listed, settle_arguments
 from .binding import (
     Rate,
     counted_pools,
@@ -65,7 +61,7 @@ class Bernoulli(Design):
         needed = needed & free
         rate = read_rates(table, self.p, treatment, needed) * free
         pools = independent_pools(table, treatment, needed, free, np.arange(len(table)), rate)
-        return PoolLaw(f"Bernoulli, p = {shown_rate(self.p)}{among(self)}", pools)
+        return PoolLaw(f"Bernoulli, p = {shown_rate(self.p)}{eligible_in_words(self)}", pools)
 
 
 @dataclass(frozen=True, repr=False)
@@ -152,38 +148,4 @@ def _within_strata(
         sizes = pools.size[inside(groups) & (pools.size > 0)]
         smallest = count_of(int(sizes.min(initial=len(table))), "unit")
         name += f" (strata: {len(sizes):,}; smallest: {smallest})"
-    return PoolLaw(name + among(design), pools, fixes_counts=True)
-
-
-def settle_arguments(design: Any, *, rates: Sequence[str] = (), names: Sequence[str] = ()) -> None:
-    """Check a design's optional arguments, and keep copies that later edits cannot reach."""
-    for arguments, read in ((rates, read_rate), (names, column_names)):
-        for name in arguments:
-            if (given := getattr(design, name)) is not None:
-                object.__setattr__(design, name, read(name, given))
-    if isinstance(eligible := design.eligible, str):
-        parse_condition(eligible)
-    elif eligible is not None:
-        check_selection("eligible", eligible)
-        kept = eligible.copy() if isinstance(eligible, pd.Series) else np.array(eligible)
-        object.__setattr__(design, "eligible", kept)
-
-
-def among(design: Any) -> str:
-    """Who is eligible, for a description."""
-    if (eligible := design.eligible) is None:
-        return ""
-    return f"; eligible: {' '.join(eligible.split()) if isinstance(eligible, str) else 'by mask'}"
-
-
-def column_names(argument: str, value: Any) -> Any:
-    """One column name as it is, or several as a tuple that later edits cannot reach."""
-    names = as_list(value)
-    if not names or not all(isinstance(name, str | int) for name in names):
-        raise DesignError(f"{argument} must name a column of the data, or be a list of names.")
-    return names[0] if len(names) == 1 else tuple(names)
-
-
-def listed(names: Any) -> str:
-    """Column names for a description."""
-    return ", ".join(map(str, as_list(names)))
+    return PoolLaw(name + eligible_in_words(design), pools, fixes_counts=True)

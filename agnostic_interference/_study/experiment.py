@@ -13,6 +13,7 @@ import numpy as np
 from .._arrays import Array
 from .._design.arms import ComparedArms, Treatment, as_labels
 from .._design.base import Design, check_design
+from .._design.binding import require_treatment
 from .._design.draws import Assignment
 from .._design.law import Law
 from .._design.lottery import Stage
@@ -118,6 +119,8 @@ def read_experiment(
         [w.reached_from(chosen) for spec in specifications for w in spec.weights], axis=0
     )
     law = design._bind(table, x, needed)
+    if x is not None:  # whatever the design, a blank must not pass for untreated
+        require_treatment(table, x, needed)
     for part in formula.parts():
         if isinstance(part, Saturation) and not law.assigns_saturations:
             raise part.span.error("saturation(...) needs a TwoStage design, which assigns shares.")
