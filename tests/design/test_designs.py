@@ -28,8 +28,8 @@ SHARES = {0.25: 0.3, 0.75: 0.7}
     ids=repr,
 )
 def test_draws_agree_with_probabilities(design):
-    _, randomization = design._on_frame(UNITS, None, None)
-    frequency = randomization.sample(np.random.default_rng(0), 0, 40_000).treated.mean(axis=1)
+    _, law = design._on_frame(UNITS, None, None)
+    frequency = law.draw(np.random.default_rng(0), 0, 40_000).treated.mean(axis=1)
     assert frequency == pytest.approx(design.propensity(UNITS).to_numpy(), abs=0.011)
     drawn = pd.DataFrame(design.draw(UNITS, seed=1))
     assert drawn.equals(pd.DataFrame(design.draw(UNITS, seed=1)))
