@@ -47,6 +47,8 @@ class SimulationError(InterferenceError, ValueError):
 class TooLargeError(InterferenceError):
     """The work would pass a size limit. See :func:`set_limits`."""
 
+    _excess: Any = None  # which limit, and by how much
+
 
 class InterferenceWarning(UserWarning):
     """Base class of every warning that the package gives."""

@@ -6,6 +6,7 @@ import threading
 from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
+from dataclasses import dataclass
 
 from ._errors import OptionError, TooLargeError, is_number, nearest, show
 
@@ -93,14 +94,37 @@ def within_limit(name: str, needed: float) -> bool:
     return needed <= current_limits()[name]
 
 
+@dataclass(frozen=True)
+class Excess:
+    """Work that has `needed` more than a `limit` has `allowed`. `suggested` should be enough."""
+
+    limit: str
+    needed: float
+    allowed: float
+    suggested: float
+
+    @property
+    def default(self) -> float:
+        """What the limit allows unless the user changes it."""
+        return _DEFAULTS[self.limit]
+
+
+def excess_over(name: str, needed: float, margin: float = 1.1) -> Excess | None:
+    """None if `needed` is allowed. The limit suggested has this `margin`."""
+    allowed = current_limits()[name]
+    return None if needed <= allowed else Excess(name, needed, allowed, margin * needed)
+
+
 def check_limit(name: str, needed: float, cause: str, remedy: str, margin: float = 1.1) -> None:
     """Refuse work that needs more than a limit allows. The limit suggested has this `margin`."""
-    if not within_limit(name, needed):
-        raise TooLargeError(
+    if (excess := excess_over(name, needed, margin)) is not None:
+        error = TooLargeError(
             f"{cause}. That needs about {needed:,.0f} against the limit "
-            f"{name}={current_limits()[name]:,.0f}. {remedy}, or, given the memory and the time, "
-            f"raise the limit with set_limits({name}={margin * needed:.2g})."
+            f"{name}={excess.allowed:,.0f}. {remedy}, or, given the memory and the time, "
+            f"raise the limit with set_limits({name}={excess.suggested:.2g})."
         )
+        error._excess = excess
+        raise error
 
 
 @contextmanager

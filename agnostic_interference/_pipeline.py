@@ -21,7 +21,7 @@ from ._checks import registry as checks
 from ._checks.guard import Evidence
 from ._checks.registry import run_checks
 from ._design.draws import Assignment
-from ._errors import NotEstimableError, SimulationError, gathering, recording
+from ._errors import DataWarning, NotEstimableError, SimulationError, gathering, recording, warn
 from ._inference.analysis import Analysis, ObservedTerm, analyse
 from ._inference.methods.protocol import Inference
 from ._inference.methods.registry import choose_method
@@ -29,8 +29,9 @@ from ._inference.sample.population import REASONS, Population, choose
 from ._inference.sample.splits import is_binary
 from ._inputs.networks.doubts import NO_LINKS, has_no_links
 from ._limits import memory_guard
-from ._moments.chooser import Probabilities, or_simulated
-from ._moments.tables import Needs
+from ._moments.chooser import Probabilities, Request
+from ._moments.declining import LimitNote
+from ._moments.tables import Needs, Propensities
 from ._options import Settings
 from ._progress import progress_bar
 from ._results.fit import WARNING, Fit, FittedRow
@@ -118,11 +119,19 @@ def read_columns(
     return evidence, notes
 
 
-class TermPipeline:
-    """One term under the study's assignment. Its outcomes and subgroups share the probabilities.
+@dataclass(frozen=True)
+class Intent:
+    """An analysis to come: its subgroup, a mask of its candidates, and what its method needs."""
 
-    `candidates` marks the rows of the data that any of them may use. `literal` is the most units
-    of any that will take the paper's moments from draws.
+    group: Subgroup | None
+    candidates: Array
+    needs: Needs
+
+
+class TermPipeline:
+    """One term under the study's assignment. The analyses that are intended share probabilities.
+
+    The moments of the last `keep` populations are kept for reuse; they may be large.
     """
 
     def __init__(
@@ -130,44 +139,55 @@ class TermPipeline:
         study: Study,
         comparison: Comparison,
         settings: Settings,
+        intents: Sequence[Intent],
         candidates: Array,
-        literal: int = 0,
+        keep: int = 1,
     ) -> None:
-        self._study, self._comparison, self._settings = study, comparison, settings
-        self._candidates, experiment = candidates, study.experiment
+        self._study, self._comparison, self._intents = study, comparison, intents
+        self._candidates, self._keep, experiment = candidates, keep, study.experiment
         assert experiment.assignment is not None
+        rows = np.flatnonzero(candidates)
+        requests = [
+            Request(i.needs, i.candidates, partial(_analysed, experiment, intents, i.group, rows))
+            for i in intents
+        ]
         self._probabilities = Probabilities(
-            experiment,
+            experiment.law,
             comparison.specification,
             experiment.assignment,
-            candidates,
+            rows,
+            experiment.table.ids.labels,
             settings,
-            literal,
+            requests,
+            keep,
         )
+        self.settings = replace(settings, simulated=self._probabilities.settings.simulated)
+
+    @property
+    def limit_notes(self) -> tuple[LimitNote, ...]:
+        """Why its `settings` simulate, if those that it was given did not."""
+        return self._probabilities.limit_notes
 
     def under(self, study: Study) -> TermPipeline:
         """The same term under another assignment, with these probabilities if they still hold."""
-        vary = self._comparison.specification.conditional or self._settings.simulated
+        vary = self._comparison.specification.conditional or self.settings.simulated
         if vary or not study.experiment.law.draws_like(self._study.experiment.law):
-            return TermPipeline(study, self._comparison, self._settings, self._candidates)
+            return TermPipeline(
+                study, self._comparison, self.settings, self._intents, self._candidates, self._keep
+            )
         same = copy(self)
         same._study = study
         return same
-
-    def forget(self) -> None:
-        """Let go of the pair tables made so far."""
-        self._probabilities.forget()
 
     def population(self, group: Subgroup | None, candidates: Array | None = None) -> Population:
         """The units of the subgroup, or of the subset, that are analysed. It may be empty.
 
         The `candidates` are those of them that have an outcome; by default all.
         """
-        experiment, source = self._study.experiment, self._probabilities
-        chosen = experiment.subset if group is None else group.rows
-        candidates = chosen if candidates is None else candidates
-        least = experiment.min_propensity
-        return choose(source.propensities, source.rows, chosen, candidates, least)
+        source = self._probabilities
+        return _population(
+            self._study.experiment, group, candidates, source.rows, source.propensities
+        )
 
     def analyse(
         self,
@@ -198,7 +218,32 @@ class TermPipeline:
         )
         moments = self._probabilities.moments(population.rows, among)
         method = study.method_for(outcome, cov_type)
-        return analyse(observed, population, moments, outcome, method, self._settings, brief=brief)
+        return analyse(observed, population, moments, outcome, method, self.settings, brief=brief)
+
+
+def _population(
+    experiment: Experiment,
+    group: Subgroup | None,
+    candidates: Array | None,
+    rows: Array,
+    propensities: Propensities,
+) -> Population:
+    chosen = experiment.subset if group is None else group.rows
+    candidates = chosen if candidates is None else candidates
+    return choose(propensities, rows, chosen, candidates, experiment.min_propensity)
+
+
+def _analysed(
+    experiment: Experiment,
+    intents: Sequence[Intent],
+    group: Subgroup | None,
+    rows: Array,
+    propensities: Propensities,
+) -> Array:
+    """The rows of this subgroup that any analysis takes. They share a pair table."""
+    own = (intent.candidates for intent in intents if intent.group is group)
+    populations = (_population(experiment, group, mask, rows, propensities) for mask in own)
+    return reduce(np.union1d, (population.rows for population in populations))
 
 
 _Attempt = tuple[Population | None, Analysis | Exception]
@@ -209,10 +254,9 @@ def fit(study: Study, settings: Settings, progress: bool | str) -> Fit:
     experiment, rows, attempts = study.experiment, study.rows, dict[str, _Attempt]()
     with memory_guard(), recording() as warned, progress_bar(progress, len(rows), "term") as bar:
         for comparison in experiment.comparisons:
-            attempts |= or_simulated(
-                partial(_fit_term, study, comparison), settings, experiment.law
-            )
+            attempts |= _fit_term(study, comparison, settings)
             bar.done = len(attempts)
+        on_limits = _announce_limits(rows, attempts)
     terms = tuple(_result_row(experiment, row, *attempts[row.label]) for row in rows)
     if not any(term.analysis for term in terms):
         error = attempts[rows[0].label][1]
@@ -227,7 +271,7 @@ def fit(study: Study, settings: Settings, progress: bool | str) -> Fit:
         int(experiment.subset.sum()),
         settings,
         terms,
-        (*study.notes, *(WARNING + text for text in warned)),
+        (*study.notes, *(WARNING + text for text in warned), *on_limits),
         study.groups[0].column if study.groups else None,
         study.covariates.names if study.covariates else (),
     )
@@ -238,16 +282,19 @@ def fit(study: Study, settings: Settings, progress: bool | str) -> Fit:
 def _fit_term(study: Study, comparison: Comparison, settings: Settings) -> Mapping[str, _Attempt]:
     """The rows of one term, by label."""
     rows = [row for row in study.rows if row.comparison is comparison]
+    intents = [
+        Intent(row.group, row.candidates, study.method_for(row.outcome, settings.cov_type).needs)
+        for row in rows
+    ]
     candidates = np.any([row.candidates for row in rows], axis=0)
+    term = TermPipeline(study, comparison, settings, intents, candidates)
     try:
-        term = TermPipeline(
-            study, comparison, settings, candidates, _literal(study, rows, settings)
-        )
+        populations = [term.population(row.group, row.candidates) for row in rows]
     except SimulationError as error:
         return {row.label: (None, error) for row in rows}
     attempts: dict[str, _Attempt] = {}
     for group in sorted(study.groups, key=lambda group: group.rows.argmax()) or (None,):
-        own = [(row, term.population(group, row.candidates)) for row in rows if row.group is group]
+        own = [(row, units) for row, units in zip(rows, populations) if row.group is group]
         among = reduce(np.union1d, (population.rows for _, population in own))
         for row, population in own:
             try:
@@ -255,20 +302,21 @@ def _fit_term(study: Study, comparison: Comparison, settings: Settings) -> Mappi
                 attempts[row.label] = population, found
             except (NotEstimableError, SimulationError) as error:
                 attempts[row.label] = population, error
-            if settings.simulated and not all(np.array_equal(p.rows, among) for _, p in own):
-                term.forget()  # from draws, each population has tables of its own
-        term.forget()
     return attempts
 
 
-def _literal(study: Study, rows: Sequence[Row], settings: Settings) -> int:
-    """The most candidates of any row that takes the paper's moments from draws."""
-    sizes = [
-        int(row.candidates.sum())
-        for row in (rows if settings.simulated else ())
-        if study.method_for(row.outcome, settings.cov_type).needs is Needs.LITERAL
-    ]
-    return max(sizes, default=0)
+def _announce_limits(rows: Sequence[Row], attempts: Mapping[str, _Attempt]) -> list[str]:
+    """Warn where a limit that the user lowered changed the numbers. Return the other such notes."""
+    notes = []
+    for row in rows:
+        if isinstance(found := attempts[row.label][1], Analysis):
+            for note in found.limit_notes:
+                text = f"{row.comparison.label}: {note.text}"
+                if note.lowered:
+                    warn(text, DataWarning)
+                else:
+                    notes.append(text)
+    return list(dict.fromkeys(notes))
 
 
 def _result_row(

@@ -14,6 +14,7 @@ import numpy as np
 
 from .._arrays import (
     Array,
+    divide,
     firsts,
     gather,
     number_distinct,
@@ -303,6 +304,26 @@ class Pools:
     def pool_rate(self) -> Array:
         """The probability of treatment in each pool."""
         return np.bincount(self.components.pool, self.components.mass * self._component_rate)
+
+    @cached_property
+    def steady(self) -> bool:
+        """Whether each pool has one rate, or a count that is fixed up to rounding."""
+        count, first, last = self.components.count, self.starts[:-1], self.starts[1:] - 1
+        rounded = (last == first + 1) & (count[first] != BY_RATE)
+        rounded &= count[last] == count[first] + 1
+        return self.permutation is None and bool(((last == first) | rounded).all())
+
+    @cached_property
+    def negative_covariance(self) -> Array:
+        """For `steady` pools, minus the covariance of two members' treatments in each.
+
+        That is p q / (n - 1) under a fixed count, and 0 for coins.
+        """
+        c, p = self.components, self.pool_rate
+        n = self.size[c.pool]
+        both = divide(c.count * (c.count - 1), n * (n - 1))
+        fixed = (c.count[self.starts[:-1]] != BY_RATE) & (self.size > 1) & self.is_random
+        return np.maximum(p * p - np.bincount(c.pool, c.mass * both), 0) * fixed
 
     @cached_property
     def row_rate(self) -> Array:

@@ -12,7 +12,8 @@ from .._design.draws import Assignment
 from .._design.law import Law
 from .._errors import DataWarning, NotEstimableError, OptionError, warn
 from .._exposure.specification import Specification
-from .._moments.chooser import DrawnMoments, ExactMoments
+from .._moments.declining import LimitNote
+from .._moments.moments import DrawnMoments, ExactMoments
 from .._moments.simulation.draws import FOLDS
 from .._moments.tables import Needs
 from .._numbers import rounded_down
@@ -63,6 +64,8 @@ class Analysis:
         With covariates: their means, and the half-width over what it is without them.
     approximation
         What the summary must say of the pair probabilities.
+    limit_notes
+        How size limits changed the probabilities. They are stored among the fit's notes.
     """
 
     search: Search
@@ -75,6 +78,7 @@ class Analysis:
     narrowing: float | None = None
     noise: SimulationNoise | None = None
     approximation: str | None = None
+    limit_notes: tuple[LimitNote, ...] = ()
 
     @property
     def inference(self) -> Inference:
@@ -165,6 +169,7 @@ def analyse(
         population.trimming_gain,
         population.trimmed_size,
         balance=balance,
+        limit_notes=moments.limit_notes,
     )
     if uses_pairs and not method.recommended and (bound.lower > 0 or not brief):
         analysis = replace(analysis, check=second_opinion(case, moments, split, bound))

@@ -24,11 +24,11 @@ from .._design.draws import Assignment, seeded_draws
 from .._design.law import Law
 from .._errors import DataWarning, warn
 from .._exposure.specification import Specification
-from .._moments.background import Background
-from .._moments.chooser import ExactMoments
+from .._moments.chooser import approximation_notes
+from .._moments.moments import ExactMoments
 from .._moments.pair_matrix import PairMatrix
 from .._moments.simulation.draws import Draws
-from .._moments.tables import MARGIN, PairTable
+from .._moments.tables import MARGIN, Background, PairTable
 from .._options import Simulated
 from .._progress import report
 from .sample.case import Case
@@ -63,7 +63,7 @@ def checked(
     """The moments to use for this case.
 
     Exact ones, and approximate ones that agree with redraws, are kept. Others give way to exact
-    tables if these can be had with more patience, and else are widened where they fall short.
+    tables if these can be had on a larger budget, and else are widened where they fall short.
     """
     table = moments.table
     if table.approximation is None:
@@ -76,7 +76,7 @@ def checked(
     doubted, found, error = _compare(claimed, redraws.looks(v, moments.redrawn))
     if not doubted.any():
         return moments
-    if (exact := moments.patient_table) is not None:
+    if isinstance(exact := moments.exact_table, PairTable):
         return ExactMoments(moments.propensity, lambda: exact)
     if (short := doubted & (claimed < found)).any():
         warn(
@@ -87,6 +87,7 @@ def checked(
             DataWarning,
         )
         table = _widened(table, v[:, short], (found + CHANCE * error - claimed)[short])
+    table = table.noting(approximation_notes(exact.excess))
     note = f"{table.approximation} {_WIDENED if short.any() else _TOO_HIGH}"
     return ExactMoments(moments.propensity, partial(replace, table, approximation=note))
 

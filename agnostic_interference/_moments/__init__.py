@@ -1,1 +1,5 @@
-"""Propensities and pair probabilities: one chooser, and a folder for each engine."""
+"""Propensities and pair probabilities.
+
+`chooser` picks among five engines: `binomial`, `convolution`, `fourier`, `normal` and `simulation`.
+Binomial, Fourier and normal take only a term with `one_exposure`, and list its `near_pairs`.
+"""

@@ -1,215 +1,264 @@
-"""Picking the engine, exact or simulated, and sharing its work between the rows of one term."""
+"""The one place that chooses the engine of a term's probabilities.
+
+`Probabilities` chooses between the design's closed form and draws. Within the closed form,
+`ClosedForm.pair_table` tries the engines in a fixed order. An engine answers with probabilities
+or with `Declined`. Budgets count steps, never seconds, so the choice is the same on any machine.
+Where a size limit decides it, the probabilities carry a note that says so.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import cached_property
-from typing import TypeVar
 
 import numpy as np
+import pandas as pd
 
 from .._arrays import Array
 from .._design.draws import Assignment
 from .._design.law import Law
-from .._errors import TooLargeError
+from .._design.pools import Pools
 from .._exposure.specification import Specification
+from .._limits import Excess, excess_over, within_limit
 from .._options import Settings
 from .._progress import report
-from .._study.experiment import Experiment
-from .exact import ExactProbabilities
-from .simulation.drawn_tables import DrawnTables
-from .simulation.simulated import SimulatedProbabilities
-from .tables import PairTable
+from . import binomial, fourier
+from .convolution.engine import Convolution
+from .declining import Declined, LimitNote, declines_beyond_limits, limit_notes, or_refuse
+from .moments import DrawnMoments, ExactMoments, SharedDraws
+from .near_pairs import CountedUnits
+from .one_exposure import Counts, OneExposure
+from .simulation.engine import Simulation
+from .tables import ARMS, Needs, PairTable, Propensities
 
-_T = TypeVar("_T")
+BUDGET, BUDGET_PER_UNIT = 2.5e7, 1e3
+"""The effort that convolution may spend before another engine is tried: about 2.5 seconds, and
+one more for each 10,000 units."""
+SECOND_BUDGET = 5e8
+"""The effort that it may spend once an approximate table has failed its check: about a minute."""
+REPAIR_BUDGET = 3e6
+"""This effort, and a fifth of the first, goes to exact tables for the most doubtful pairs."""
+_AND_EXACT = ', and use moments="exact"'
+
+
+@dataclass(frozen=True)
+class Request:
+    """One analysis that is to come: what its method `needs`, and a mask of its `candidates`.
+
+    Given the propensities, `table_rows` says whose pair table it will take.
+    """
+
+    needs: Needs
+    candidates: Array
+    table_rows: Callable[[Propensities], Array]
 
 
 class Probabilities:
-    """One term's probabilities under one assignment, for the rows in the mask `candidates`.
+    """One term's probabilities under one assignment, for the `rows` of the data.
 
-    `literal` is the most units of any row that will use the paper's variance.
+    `names` are those of all the data's units. The `settings` attribute is the one passed in, but
+    simulating if that is what was chosen; `limit_notes` then say why. The moments of the last
+    `keep` sets of units are kept.
     """
 
     def __init__(
         self,
-        experiment: Experiment,
+        law: Law,
         specification: Specification,
         assignment: Assignment,
-        candidates: Array,
+        rows: Array,
+        names: pd.Index,
         settings: Settings,
-        literal: int = 0,
+        requests: Sequence[Request] = (),
+        keep: int = 1,
     ) -> None:
         report("propensities")
-        self._experiment, self._specification = experiment, specification
-        self._assignment, self._settings, self._literal = assignment, settings, literal
-        self.rows, pools = np.flatnonzero(candidates), experiment.law.closed_form
-        self._draws: SimulatedProbabilities | None = None
+        self._law, self._specification, self._assignment = law, specification, assignment
+        self.rows, self._names, self.settings, self._keep = rows, names, settings, keep
         self._made: dict[bytes, ExactMoments | DrawnMoments] = {}
-        if pools is None or (settings.simulated and pools.permutation is not None):
-            self._draws = self._simulate(self.rows)
-            self.propensities = self._draws.estimated_positivity()
-        else:
-            self._exact = ExactProbabilities(specification, pools, assignment, self.rows)
-            self.propensities = self._exact.propensities()
+        self._early_tables: dict[bytes, PairTable] = {}
+        self.limit_notes: tuple[LimitNote, ...] = ()
+        literal = [int(r.candidates.sum()) for r in requests if r.needs is Needs.LITERAL]
+        self._literal_units = max(literal, default=0)
+        self._closed_form = self._choose(requests)
 
-    def _simulate(self, rows: Array) -> SimulatedProbabilities:
-        experiment, simulated = self._experiment, self._settings.simulated
-        assert simulated is not None
-        design, names = experiment.law, experiment.table.ids.labels[rows]
-        return SimulatedProbabilities(
-            self._specification,
-            design,
-            self._assignment,
-            rows,
-            simulated,
-            names,
-            literal=self._literal,
-        )
+    def _choose(self, requests: Sequence[Request]) -> ClosedForm | None:
+        """The closed form, or None if even the propensities are to come from draws."""
+        pools = self._law.closed_form
+        if pools is None:
+            return None
+        closed_form = ClosedForm(self._specification, pools, self._assignment, self.rows)
+        if pools.permutation is None:
+            return closed_form
+        # Permuted saturations may be too varied for exact probabilities. Then all are simulated.
+        if self.settings.simulated:
+            return None
+        if self.settings.exact or (declined := self._rehearse(closed_form, requests)) is None:
+            return closed_form
+        self.settings = self.settings.simulating()
+        self._early_tables.clear()
+        effect = "ruled out exact probabilities for the permuted saturations, so they are simulated"
+        self.limit_notes = limit_notes(declined.excess, effect, _AND_EXACT)
+        return None
+
+    def _rehearse(self, closed_form: ClosedForm, requests: Sequence[Request]) -> Declined | None:
+        """Work out all that is requested, or say why not. The tables are kept if they fit."""
+        if isinstance(propensities := closed_form.propensities, Declined):
+            return propensities
+        wanted = (r.table_rows(propensities) for r in requests if r.needs is not Needs.PROPENSITIES)
+        arm, size = self._specification.arms(self._assignment), 0
+        for key, rows in {rows.tobytes(): rows for rows in wanted}.items():
+            if not np.isin(ARMS, arm[rows]).all():  # with an empty arm there is no analysis
+                continue
+            report("pair probabilities")
+            table = closed_form.pair_table(np.searchsorted(self.rows, rows))
+            if isinstance(table, Declined):
+                return table
+            if within_limit("tables", size := size + len(table.cells)):
+                self._early_tables[key] = table
+        return None
+
+    @cached_property
+    def propensities(self) -> Propensities:
+        """Those of the `rows`. From draws, this may raise SimulationError."""
+        if self._closed_form is None:
+            return self._simulation.estimated_positivity()
+        return or_refuse(self._closed_form.propensities)
 
     def moments(self, rows: Array, among: Array | None = None) -> ExactMoments | DrawnMoments:
         """Those of the analysed `rows`. Calls with the same wider set `among` share one table."""
-        if self._settings.simulated is None and among is not None and len(among) > len(rows):
+        if self.settings.simulated is None and among is not None and len(among) > len(rows):
             wider, places = self.moments(among), np.searchsorted(among, rows)
             assert isinstance(wider, ExactMoments)
             return wider.take(places)
         if (key := rows.tobytes()) not in self._made:
-            self._made[key] = self._moments(rows)
+            if len(self._made) == self._keep:
+                del self._made[next(iter(self._made))]
+            self._made[key] = self._drawn(rows) if self.settings.simulated else self._exact(rows)
         return self._made[key]
 
-    def forget(self) -> None:
-        """Let go of the moments made so far, which may be large."""
-        self._made.clear()
-
-    def _moments(self, rows: Array) -> ExactMoments | DrawnMoments:
-        units = np.searchsorted(self.rows, rows)
-        if self._settings.simulated is None:
-            exact = self._settings.exact
-            return ExactMoments(
-                self.propensities.observed[units],
-                lambda: self._exact.pair_table(units, exact=exact),
-                lambda: self._exact.patient_table(units),
-            )
-        draws = self._draws
-        if draws is None:  # the exact design has already said who has positivity
-            draws, units = self._simulate(rows), np.arange(len(rows))
-        draws.check_units(units)
-        return DrawnMoments(_Simulation(draws, units))
-
-
-@dataclass
-class ExactMoments:
-    """Probabilities from the design's mechanism. The pair table is made when first needed.
-
-    `redrawn` keeps the redraws that an approximate table was checked against.
-    """
-
-    propensity: Array
-    make_table: Callable[[], PairTable]
-    make_patient_table: Callable[[], PairTable | None] = lambda: None
-    redrawn: list[Array] = field(default_factory=list)
-    draws = None
-
-    def take(self, places: Array) -> ExactMoments:
-        """Those of some of the units."""
+    def _exact(self, rows: Array) -> ExactMoments:
+        closed_form, units = self._closed_form, np.searchsorted(self.rows, rows)
+        assert closed_form is not None
+        early, exact = self._early_tables.pop(rows.tobytes(), None), self.settings.exact
         return ExactMoments(
-            self.propensity[places],
-            lambda: self.table.take(places),
-            lambda: self.patient_table and self.patient_table.take(places),
+            self.propensities.observed[units],
+            lambda: early or or_refuse(closed_form.pair_table(units, exact)),
+            lambda: closed_form.convolution.pair_table(units, SECOND_BUDGET),
+        )
+
+    def _drawn(self, rows: Array) -> DrawnMoments:
+        if self._closed_form is None:
+            simulation, units = self._simulation, np.searchsorted(self.rows, rows)
+        else:  # the closed form has already said who has positivity
+            simulation, units = self._simulate(rows), np.arange(len(rows))
+        simulation.check_units(units)
+        effect = "ruled out a simulated table of its own for every pair of units"
+        dense_note = limit_notes(excess_over("dense", 3 * len(units)), effect)
+        return DrawnMoments(SharedDraws(simulation, units, self.limit_notes, dense_note))
+
+    @cached_property
+    def _simulation(self) -> Simulation:
+        return self._simulate(self.rows)
+
+    def _simulate(self, rows: Array) -> Simulation:
+        assert self.settings.simulated is not None
+        return Simulation(
+            self._specification,
+            self._law,
+            self._assignment,
+            rows,
+            self.settings.simulated,
+            self._names[rows],
+            literal_units=self._literal_units,
+        )
+
+
+class ClosedForm:
+    """Probabilities without draws for the units in `rows`, given the T of this assignment."""
+
+    def __init__(
+        self, specification: Specification, pools: Pools, assignment: Assignment, rows: Array
+    ) -> None:
+        self._pools, self._assignment, self._rows = pools, assignment, rows
+        self._one_exposure = OneExposure.of(specification) if pools.steady else None
+        self.convolution = Convolution(specification, pools, assignment, rows)
+
+    @cached_property
+    def propensities(self) -> Propensities | Declined:
+        """Each unit's propensities. They are always exact."""
+        if self._is_binomial:
+            return binomial.propensities(self._counts)
+        return self.convolution.propensities()
+
+    def pair_table(self, units: Array, exact: bool = False) -> PairTable | Declined:
+        """The table of the analysed units, given by their places in `rows`, in increasing order.
+
+        Unless it must be `exact`, it is approximate where exact would be slow, and says so.
+        """
+        # 1. Binomial counts have a formula.
+        if self._is_binomial:
+            return binomial.pair_table(or_refuse(self._counted(units)))
+        # 2. Only convolution takes several exposures, or pools that draw a saturation.
+        if self._one_exposure is None:
+            return self.convolution.pair_table(units)
+        # 3. Convolution, if it is quick. Where no other engine is allowed, it comes in step 5.
+        budget, excess = BUDGET + BUDGET_PER_UNIT * len(units), None
+        if not exact or self._pools.independent:
+            quick = self.convolution.pair_table(units, budget)
+            if isinstance(quick, PairTable):
+                return quick
+            excess = quick.excess
+        # 4. A Fourier expansion, or else the normal approximation.
+        other = self._fourier_or_normal(units, exact, REPAIR_BUDGET + budget / 5)
+        if isinstance(other, PairTable):
+            return other.noting(approximation_notes(excess)) if other.approximation else other
+        # 5. Convolution, however slow. It keeps groups whole, so it may fit where those did not.
+        slow = self.convolution.pair_table(units)
+        if isinstance(slow, PairTable):
+            effect = "ruled out the quicker engines, which may approximate the pair probabilities"
+            return slow if exact else slow.noting(limit_notes(other.excess, effect))
+        refusal = other if other.excess else slow
+        hint = ' Without moments="exact", an approximation is tried.' if exact else ""
+        return Declined(refusal.why + hint, refusal.excess)
+
+    def _fourier_or_normal(self, units: Array, exact: bool, repairs: float) -> PairTable | Declined:
+        """The two list the same pairs, so a size limit that stops the first stops both."""
+        if isinstance(counted := self._counted(units), Declined):
+            return counted
+        found: PairTable | Declined = Declined("A Fourier expansion needs independent coins.")
+        if not self._pools.negative_covariance.any():
+            found = fourier.pair_table(counted, exact=exact)
+        if isinstance(found, PairTable) or found.excess or exact:
+            return found
+        from .normal import engine as normal  # scipy.special is slow to import
+
+        return normal.pair_table(
+            counted, lambda pairs: self.convolution.first_tables(units[pairs], repairs)
         )
 
     @cached_property
-    def patient_table(self) -> PairTable | None:
-        """The exact table where `table` is approximate, if more patience gives one."""
-        report("exact pair probabilities")
-        return self.make_patient_table()
+    def _is_binomial(self) -> bool:
+        term = self._one_exposure
+        # Convolution keeps whole groups whole, so it is the quicker engine for them.
+        if term is None or term.exposure.weights.groups is not None or not len(self._rows):
+            return False
+        if not self._pools.independent:
+            return False
+        return self._counts.common_rate is not None and self._counts.unweighted
 
     @cached_property
-    def table(self) -> PairTable:
-        """The pair table."""
-        report("pair probabilities")
-        return self.make_table()
+    def _counts(self) -> Counts:
+        assert self._one_exposure is not None
+        return Counts.of(self._one_exposure, self._pools, self._assignment, self._rows)
 
-    @property
-    def pooled(self) -> PairTable:
-        """The same table."""
-        return self.table
-
-    def literal(self, units: Array) -> None:
-        """There are no draws."""
-
-    @property
-    def approximation(self) -> str | None:
-        """What the summary must say of the table."""
-        return self.table.approximation
+    @declines_beyond_limits
+    def _counted(self, units: Array) -> CountedUnits:
+        return CountedUnits(self._counts.take(units), or_refuse(self.propensities).observed[units])
 
 
-@dataclass
-class _Simulation:
-    """What the replicates of a simulation share, for its analysed `units`."""
-
-    source: SimulatedProbabilities
-    units: Array
-    made: dict[bool, DrawnTables] = field(default_factory=dict)
-    literals: dict[bytes, Callable[[int | None], Array]] = field(default_factory=dict)
-
-    def tables(self, every_pair: bool) -> DrawnTables:
-        if every_pair not in self.made:
-            report("pair probabilities")
-            self.made[every_pair] = self.source.tables(self.units, every_pair=every_pair)
-        return self.made[every_pair]
-
-    def literal(self, active: Array) -> Callable[[int | None], Array]:
-        if (key := active.tobytes()) not in self.literals:
-            self.literals = {key: self.source.literal(self.units, active)}
-        return self.literals[key]
-
-
-@dataclass(frozen=True)
-class DrawnMoments:
-    """Probabilities from all the draws of a simulation but one `fold`, if any."""
-
-    simulation: _Simulation
-    fold: int | None = None
-    every_pair: bool = False
-
-    @property
-    def draws(self) -> int:
-        """How many draws there are."""
-        return int(self.simulation.source.draws.count)
-
-    @property
-    def propensity(self) -> Array:
-        """Each unit's chance of each arm."""
-        return self.simulation.source.propensities(self.fold)[self.simulation.units]
-
-    @cached_property
-    def table(self) -> PairTable:
-        """The pair table, fit for dividing by a cell."""
-        return self.simulation.tables(self.every_pair).table(self.fold)
-
-    @cached_property
-    def pooled(self) -> PairTable:
-        """The pair table, fit for dividing by the sum of its cells."""
-        return self.simulation.tables(self.every_pair).pooled(self.fold)
-
-    def literal(self, units: Array) -> Array:
-        """The paper's Q for these of the units."""
-        return self.simulation.literal(units)(self.fold)
-
-    @property
-    def approximation(self) -> str | None:
-        """What the summary must say of the table, if one was made."""
-        made = self.simulation.made.get(self.every_pair)
-        return None if made is None else made.approximation
-
-
-def or_simulated(work: Callable[[Settings], _T], settings: Settings, law: Law) -> _T:
-    """Do the work; from draws, if permuted saturations prove too varied for exact probabilities."""
-    try:
-        return work(settings)
-    except TooLargeError:
-        permuted = law.closed_form is not None and law.closed_form.permutation is not None
-        if not permuted or settings.exact or settings.simulated:
-            raise
-    return work(settings.simulating())
+def approximation_notes(excess: Excess | None) -> tuple[LimitNote, ...]:
+    """The note on a size limit that left a table approximate, if one did."""
+    effect = "ruled out exact pair probabilities, so they are approximate"
+    return limit_notes(excess, effect, _AND_EXACT)

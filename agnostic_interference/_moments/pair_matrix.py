@@ -1,4 +1,4 @@
-"""Matrices over all pairs of units and arms, held as one value for each cell of each table."""
+"""Matrices over all pairs of units and arms, kept as one value for each cell of each table."""
 
 from __future__ import annotations
 
@@ -9,8 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._arrays import Array, Sparse, divide, firsts, number_distinct, positions, rows_of
-from .background import Background
-from .tables import Layer, PairTable, layer_sums
+from .tables import Background, Layer, PairTable, layer_sums
 
 
 @dataclass(frozen=True)

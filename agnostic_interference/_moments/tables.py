@@ -1,4 +1,4 @@
-"""The values that this stage hands on."""
+"""The values that this stage hands on: propensities, and pair tables with their background."""
 
 from __future__ import annotations
 
@@ -12,12 +12,15 @@ from typing import Protocol
 import numpy as np
 import scipy.sparse as sp
 
-from .._arrays import Array, sum_by
-from .background import Background
+from .._arrays import Array, Sparse, sum_by
+from .._limits import check_limit
+from .declining import LimitNote
 
 ARMS = (0, 1)
 MARGIN = 2
 """In a table, the index of the margin: "in either arm or not compared"."""
+FLOOR = 1e-100
+"""The least probability of a possible event, however far floating point would have underflowed."""
 _WIDE = 4
 """With more columns of weights than this, it pays to find the entries that add nothing."""
 
@@ -153,6 +156,95 @@ def layer_sums(
 
 
 @dataclass(frozen=True)
+class Background:
+    """A weak dependence between all pairs, as a product of factors.
+
+    For an event A of unit i and B of unit j, g(A, B) is the sum over r of
+    ``signs[r] * loadings[A][i, r] * loadings[B][j, r]``, and P(A, B) / (P(A) P(B)) gains that.
+    Events 0 and 1 are that arm together with the observed T. Event 2 is the observed T alone.
+
+    Attributes
+    ----------
+    ridge
+        By unit and arm, a further gain of G_ii^aa.
+    listed
+        ``listed[t, A, B]`` is g(A, B) for the pairs that have table t, if the tables are the whole
+        truth about their pairs. It is then taken off again. Event 2 is left out if T is constant.
+    square
+        Where it matters, the square of what G gains, as a background of the two arms.
+    """
+
+    loadings: tuple[Sparse, ...]
+    signs: Array
+    ridge: Array | None = None
+    listed: Array | None = None
+    square: Background | None = None
+
+    @classmethod
+    def of_dense(cls, loadings: Array, signs: Array, ridge: Array | None = None) -> Background:
+        """From ``loadings[i, A, r]``."""
+        return cls(tuple(map(sp.csr_array, loadings.swapaxes(0, 1))), signs, ridge)
+
+    def dependence(self) -> Background:
+        """What G gains, g(a, b) - g(T, T), with the two arms as the only events."""
+        *arms, alone = self.loadings
+        listed = self.listed
+        if listed is not None and listed.shape[1] > 2:
+            listed = listed[:, :2, :2] - listed[:, 2:, 2:]
+        if not alone.count_nonzero():
+            return Background(tuple(arms), self.signs, self.ridge, listed)
+        both = tuple(sp.hstack([arm, alone], format="csr") for arm in arms)
+        return Background(both, np.concatenate([self.signs, -self.signs]), self.ridge, listed)
+
+    def over_cell(self) -> Background:
+        """What G / (1 + G) gains, to second order."""
+        gain, square = self.dependence(), self.square
+        if square is None:
+            return gain
+        assert square.listed is not None
+        return gain.plus(replace(square, signs=-square.signs, listed=-square.listed))
+
+    def plus(self, other: Background) -> Background:
+        """With the factors of another. If it lists nothing, they apply to listed pairs as well."""
+        loadings = (sp.hstack(both, format="csr") for both in zip(self.loadings, other.loadings))
+        listed = self.listed if other.listed is None else self.listed + other.listed
+        signs = np.append(self.signs, other.signs)
+        return replace(self, loadings=tuple(loadings), signs=signs, listed=listed)
+
+    def scaled(self, scale: Array) -> Background:
+        """With each unit's loadings times ``scale[i, A]``, and nothing listed."""
+        loadings = (sp.diags_array(s) @ part for s, part in zip(scale.T, self.loadings))
+        ridge = None if self.ridge is None else self.ridge * scale**2
+        return Background(tuple(loadings), self.signs, ridge)
+
+    def at(self, units: Array, event: Array) -> Sparse:
+        """The loadings of these units, each for its own event."""
+        return sp.vstack(self.loadings, format="csr")[event.astype(np.int64) * self.size + units]
+
+    def times(self, left: Array, right: Array, x: Array) -> Array:
+        """For each i, the sum over j, A and B of ``left[A] g_ij(A, B) right[B] x[j]``."""
+        totals = sum(c * (part.T @ x) for c, part in zip(right, self.loadings) if c)
+        totals = (self.signs * np.transpose(totals)).T
+        found = sum(c * (part @ totals) for c, part in zip(left, self.loadings) if c)
+        if self.ridge is not None:
+            found = found + (self.ridge @ (left * right)[:2] * x.T).T
+        return np.asarray(found)
+
+    @property
+    def size(self) -> int:
+        """The number of units."""
+        return int(self.loadings[0].shape[0])
+
+    def take(self, units: Array) -> Background:
+        """For some of the units."""
+        ridge = None if self.ridge is None else self.ridge[units]
+        loadings, square = (part[units] for part in self.loadings), self.square
+        return replace(
+            self, loadings=tuple(loadings), ridge=ridge, square=square and square.take(units)
+        )
+
+
+@dataclass(frozen=True)
 class PairTable:
     """The joint law of (Z_i, Z_j) given (T_i, T_j) for every dependent pair, i = j included.
 
@@ -173,7 +265,9 @@ class PairTable:
     approximation
         What the summary must say, if the table is not exact.
     remainder
-        In a large simulation, the dependence of the pairs in no layer. See `knowing`.
+        In a large simulation, the dependence of the pairs in no layer. See `with_remainder`.
+    limit_notes
+        What the summary must say, if a size limit made it differ from the usual table.
     """
 
     cells: Array
@@ -186,6 +280,7 @@ class PairTable:
     background: Background | None = None
     approximation: str | None = None
     remainder: Callable[[Array, Array], Background] | None = None
+    limit_notes: tuple[LimitNote, ...] = ()
 
     @property
     def joint(self) -> Array:
@@ -224,13 +319,17 @@ class PairTable:
         """
         return layer_sums(self.layers, forward, backward, weights)
 
-    def knowing(self, known: Array, support: Array) -> PairTable:
+    def with_remainder(self, known: Array, support: Array) -> PairTable:
         """With the remainder as a background, for forms v' G v over the `support` (units by arms).
 
         It is right where v is a combination of the `known` vectors, and else errs high.
         """
         assert self.remainder is not None
         return replace(self, background=self.remainder(known, support), remainder=None)
+
+    def noting(self, notes: tuple[LimitNote, ...]) -> PairTable:
+        """With these further notes."""
+        return replace(self, limit_notes=self.limit_notes + notes) if notes else self
 
     def take(self, units: Array) -> PairTable:
         """The table of some of the units."""
@@ -242,3 +341,14 @@ class PairTable:
             twins=self.twins[units],
             background=self.background and self.background.take(units),
         )
+
+
+TOO_VARIED = (
+    "Too many pairs of units are dependent in different ways, because their neighbourhoods "
+    "spread differently over strata, clusters or treatment probabilities"
+)
+
+
+def check_tables(count: float) -> None:
+    """Refuse too many distinct pair tables."""
+    check_limit("tables", count, TOO_VARIED, "Use smaller neighbourhoods or a subset", margin=2)

@@ -26,7 +26,7 @@ from .._options import Simulated, Solver, read_settings
 from .._pipeline import read_study
 from .._progress import progress_bar
 from .outcomes import Outcomes, Scenarios
-from .replication import Plan, replicate
+from .replication import LIMIT_WARNINGS, Plan, replicate
 from .result import PowerResult
 
 _BATCH = 10
@@ -155,6 +155,8 @@ def power(
         for result, part in zip(_run(plan, parts, n_jobs), parts, strict=True):
             rows += result
             bar.done += len(part)
+    for text in dict.fromkeys(text for row in rows for text in row.pop(LIMIT_WARNINGS, ())):
+        warn(text, DataWarning)
     replications = pd.DataFrame(rows).round(10)  # the last bits vary with BLAS threads
     rows_wanted = len(experiment.comparisons) * len(experiment.formula.outcomes) * len(study.groups)
     if (lacking := rows_wanted - replications["term"].nunique()) > 0:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,15 +11,20 @@ import numpy as np
 from .._errors import NotEstimableError
 from .._inference.cautions import cautions
 from .._inference.eate import Pairing, effect_row
+from .._inference.methods.registry import choose_method
 from .._inference.sample.population import Population
 from .._limits import using_limits
-from .._moments.chooser import or_simulated
+from .._moments.declining import LimitNote
+from .._moments.tables import Needs
 from .._options import Settings
-from .._pipeline import Study, TermPipeline
+from .._pipeline import Intent, Study, TermPipeline
 from .._study.experiment import Comparison
 from .._study.outcomes import Outcome
 from .._study.rows import label
 from .outcomes import Scenarios
+
+LIMIT_WARNINGS = "limit_warnings"
+"""A key of the rows that `power` takes out, since a worker process cannot warn the user."""
 
 
 @dataclass(frozen=True)
@@ -39,12 +43,11 @@ class Plan:
 def replicate(plan: Plan, numbers: Sequence[int]) -> list[dict[str, Any]]:
     """These replications. Each has its own seed, so it does not matter who runs it, or when."""
     with using_limits(plan.limits):
-        work = partial(_replications, plan, numbers)
-        return or_simulated(work, plan.settings, plan.study.experiment.law)
+        return _replications(plan, numbers, plan.settings)
 
 
 def _replications(plan: Plan, numbers: Sequence[int], settings: Settings) -> list[dict[str, Any]]:
-    experiment = plan.study.experiment
+    experiment, intents = plan.study.experiment, _intents(plan)
     terms: dict[str, TermPipeline] = {}
     rows: list[dict[str, Any]] = []
     for number in numbers:
@@ -54,10 +57,29 @@ def _replications(plan: Plan, numbers: Sequence[int], settings: Settings) -> lis
             if comparison.label in terms:
                 term = terms[comparison.label].under(study)
             else:
-                term = TermPipeline(study, comparison, settings, experiment.subset)
+                term = TermPipeline(
+                    study, comparison, settings, intents, experiment.subset, keep=len(intents)
+                )
+            if term.settings != settings:  # it needs draws, and so these replications all get them
+                rows = _replications(plan, numbers, term.settings)
+                rows[0].setdefault(LIMIT_WARNINGS, []).extend(
+                    _lowered(comparison, term.limit_notes)
+                )
+                return rows
             terms[comparison.label] = term
             rows += _simulate(plan, study, comparison, term, number)
     return rows
+
+
+def _intents(plan: Plan) -> list[Intent]:
+    """One for each subgroup. Which method "auto" comes to depends on outcomes not yet drawn."""
+    study, adjusted = plan.study, plan.study.covariates is not None
+    methods = [choose_method(m, binary, adjusted) for m in plan.methods for binary in (True, False)]
+    pairs = any(method.needs is not Needs.PROPENSITIES for method in methods)
+    needs = Needs.PAIRS if pairs else Needs.PROPENSITIES
+    if not study.groups:
+        return [Intent(None, study.experiment.subset, needs)]
+    return [Intent(group, group.rows, needs) for group in study.groups]
 
 
 def _simulate(
@@ -106,4 +128,9 @@ def _figures(
             "gap": fitted.bound.gap,
             "warned": bool(cautions(fitted, [alpha])),
             **effect,
+            LIMIT_WARNINGS: _lowered(comparison, fitted.limit_notes),
         }
+
+
+def _lowered(comparison: Comparison, notes: Sequence[LimitNote]) -> list[str]:
+    return [f"{comparison.label}: {note.text}" for note in notes if note.lowered]

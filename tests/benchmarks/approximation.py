@@ -15,7 +15,7 @@ from tabulate import tabulate
 
 import agnostic_interference as ai
 from agnostic_interference._inference import redraws
-from agnostic_interference._moments.exact import ExactProbabilities
+from agnostic_interference._moments.chooser import ClosedForm
 from tests.support.approximate import OUTCOMES, forced_approximation, with_outcomes
 
 CASES = [
@@ -52,12 +52,14 @@ def errors(model, cov_type, moments):
 def ratios(name, term, simulated):
     formula = f"{' + '.join(OUTCOMES)} ~ {term}"
     model = with_outcomes(name, term).model(formula, min_propensity=0.02)
-    original, tables = ExactProbabilities.pair_table, {}
+    original, tables = ClosedForm.pair_table, {}
 
     def once(self, units, exact=False):
         if exact not in tables:
             with forced_approximation():
-                tables[exact] = self._general.pair_table(units) if exact else original(self, units)
+                tables[exact] = (
+                    self.convolution.pair_table(units) if exact else original(self, units)
+                )
         return tables[exact]
 
     def spread(cov_type, moments):
@@ -66,7 +68,7 @@ def ratios(name, term, simulated):
         return f"{found.min():+.1f} to {found.max():+.1f}"
 
     with (
-        patch.object(ExactProbabilities, "pair_table", once),
+        patch.object(ClosedForm, "pair_table", once),
         patch.object(redraws, "CHANCE", np.inf),
     ):
         row = [spread(cov_type, "auto") for cov_type in COV_TYPES]

@@ -12,7 +12,7 @@ from agnostic_interference._design.draws import Assignment
 from agnostic_interference._design.pools import BY_RATE, Components, Pools
 from agnostic_interference._exposure.specification import Indicator, Specification
 from agnostic_interference._exposure.weights import Groups, Weights
-from agnostic_interference._moments.exact import ExactProbabilities
+from agnostic_interference._moments.chooser import ClosedForm
 from tests.support import enumeration as brute
 from tests.support import pools as listings
 
@@ -146,10 +146,8 @@ def test_probabilities_match_enumeration(name):
     for what, (specification, arm, held) in specifications(rng).items():
         observed = rng.choice(len(listed), p=[draw[0] for draw in listed])
         truth = brute.Enumeration(listed, observed, range(N), arm, held)
-        exact = ExactProbabilities(
-            specification, pools, Assignment(*listed[observed][1:]), np.arange(N)
-        )
-        found = exact.propensities()
+        exact = ClosedForm(specification, pools, Assignment(*listed[observed][1:]), np.arange(N))
+        found = exact.propensities
         units = np.flatnonzero(found.lowest.min(axis=1) > 0)
         assert units.tolist() == truth.units, what
         if not len(units):
@@ -192,7 +190,7 @@ def test_many_levels_and_large_clusters_match_a_closed_form():
     groups = Groups.of_rows(cluster, sp.eye_array(40, dtype=np.int32, format="csr"), first_half)
     exposed = Indicator(Weights(sp.csr_array((n, n), dtype=np.int32), groups), np.full(n, 72))
     assignment = Assignment(np.zeros(n, int), share[cluster])
-    exact = ExactProbabilities(Specification((exposed,)), pools, assignment, np.array([0, 300]))
+    exact = ClosedForm(Specification((exposed,)), pools, assignment, np.array([0, 300]))
     p = hypergeom.sf(71, 300, np.arange(100, 180, 2), 150)
     cells = listings.dense(exact.pair_table(np.arange(2)))[0]
     assert cells[1, 1, 0] == pytest.approx([p.mean(), (p.sum() ** 2 - p @ p) / (40 * 39)])

@@ -10,9 +10,9 @@ import scipy.sparse as sp
 
 import agnostic_interference as ai
 from agnostic_interference._inference import redraws
-from agnostic_interference._moments import exact
-from agnostic_interference._moments.counts.pivots import pivots
-from agnostic_interference._moments.counts.table import CountTable
+from agnostic_interference._moments import chooser
+from agnostic_interference._moments.normal import engine as normal
+from agnostic_interference._moments.normal.stand_ins import pivots
 from tests.support.approximate import forced_approximation, with_outcomes
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -75,7 +75,7 @@ def case():
 
 def spoil(monkeypatch, factor):
     """Make approximate tables in which the dependence between two units is so many times theirs."""
-    original = CountTable._approximate
+    original = normal.pair_table
 
     def spoiled(*arguments):
         table = original(*arguments)
@@ -84,7 +84,7 @@ def spoil(monkeypatch, factor):
         cells[k, :2, :2] = np.maximum(wrong, table.joint[k] / 2)
         return replace(table, cells=cells)
 
-    monkeypatch.setattr(CountTable, "_approximate", spoiled)
+    monkeypatch.setattr(normal, "pair_table", spoiled)
 
 
 def summary(result):
@@ -108,7 +108,7 @@ def test_without_an_exact_table_it_is_widened_with_a_warning(case, cov_type, mon
     model = case.model(f"block ~ {TERM}", min_propensity=0.1)
     true = model.fit(cov_type=cov_type, moments="exact", **QUICK).bse.item()
     spoil(monkeypatch, 0.3)
-    monkeypatch.setattr(exact, "LONG_PATIENCE", 0)
+    monkeypatch.setattr(chooser, "SECOND_BUDGET", 0)
     with forced_approximation():
         with pytest.warns(ai.DataWarning, match="too small a variance for 'block'"):
             widened = model.fit(cov_type=cov_type, **QUICK)
@@ -121,7 +121,7 @@ def test_without_an_exact_table_it_is_widened_with_a_warning(case, cov_type, mon
 
 def test_a_variance_that_stays_too_high_is_noted_without_a_warning(case, monkeypatch):
     spoil(monkeypatch, 3)
-    monkeypatch.setattr(exact, "LONG_PATIENCE", 0)
+    monkeypatch.setattr(chooser, "SECOND_BUDGET", 0)
     with forced_approximation(), warnings.catch_warnings():
         warnings.filterwarnings("error", "The approximate pair")
         result = case.model(f"block ~ {TERM}", min_propensity=0.1).fit(cov_type="score", **QUICK)

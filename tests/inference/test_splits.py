@@ -149,12 +149,12 @@ def test_the_sentence_names_the_outcome_and_the_split():
 
 @pytest.mark.filterwarnings("ignore::agnostic_interference.DataWarning")
 def test_several_outcomes_are_separate_analyses_that_share_one_table(monkeypatch):
-    from agnostic_interference._moments.exact import ExactProbabilities
+    from agnostic_interference._moments.chooser import ClosedForm
 
     columns = {"y": lambda d: d.y.mask(d.index < 20), "Y": lambda d: d.Y.mask(d.index > 200)}
-    original, calls = ExactProbabilities.pair_table, []
+    original, calls = ClosedForm.pair_table, []
     monkeypatch.setattr(
-        ExactProbabilities, "pair_table", lambda *a, **k: calls.append(1) or original(*a, **k)
+        ClosedForm, "pair_table", lambda *a, **k: calls.append(1) or original(*a, **k)
     )
     both = model("y + Y", columns=columns).fit(solver=EXACT)
     assert len(calls) == 1

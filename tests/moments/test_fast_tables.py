@@ -1,4 +1,4 @@
-"""The engine for one exposure, against the general one, which enumeration checks."""
+"""The engine for one exposure, against the convolution one, which enumeration checks."""
 
 from functools import cache
 
@@ -7,8 +7,8 @@ import pytest
 import scipy.sparse as sp
 
 import agnostic_interference as ai
-from agnostic_interference._moments import exact, products
-from agnostic_interference._moments.convolution.general import GeneralProbabilities
+from agnostic_interference._moments import chooser, products
+from agnostic_interference._moments.convolution.engine import Convolution
 from tests.support.pools import dense
 from tests.support.shapes import CONTROL, shape
 
@@ -26,10 +26,10 @@ FORMULAS = [
 
 
 @pytest.fixture
-def impatient(monkeypatch):
-    """As if the general engine were always slow."""
-    monkeypatch.setattr(exact, "PATIENCE", 0)
-    monkeypatch.setattr(exact, "PATIENCE_PER_UNIT", 0)
+def no_budget(monkeypatch):
+    """As if convolution were always slow."""
+    monkeypatch.setattr(chooser, "BUDGET", 0)
+    monkeypatch.setattr(chooser, "BUDGET_PER_UNIT", 0)
 
 
 def is_approximate(result):
@@ -38,7 +38,7 @@ def is_approximate(result):
 
 @pytest.mark.parametrize("formula", FORMULAS)
 @pytest.mark.parametrize("coins", ["equal", "unequal", "clusters", "fair clusters"])
-def test_exact_tables_of_coins(coins, formula, impatient, monkeypatch):
+def test_exact_tables_of_coins(coins, formula, no_budget, monkeypatch):
     case = shape("radius:80:7:coinclusters2" if "clusters" in coins else "hubs:50:4:unequal")
     if coins == "clusters":
         case.design = ai.Clustered("cell", p=0.45)
@@ -46,22 +46,22 @@ def test_exact_tables_of_coins(coins, formula, impatient, monkeypatch):
         certain = np.arange(50) % 9 == 4
         case.data["p"] = np.where(certain, case.data.X, 0.3 if coins == "equal" else case.data.p)
     case.data["X"] = case.design.draw(case.data, seed=3)
-    seen, original = [], exact.ExactProbabilities.pair_table
+    seen, original = [], chooser.ClosedForm.pair_table
 
     def spy(self, units, exact=False):
         seen.append((self, units, original(self, units, exact)))
         return seen[-1][-1]
 
-    monkeypatch.setattr(exact.ExactProbabilities, "pair_table", spy)
+    monkeypatch.setattr(chooser.ClosedForm, "pair_table", spy)
     assert not is_approximate(case.model(formula).fit(solver=ai.Solver(tol=100)))
     engine, units, table = seen[0]
-    general = GeneralProbabilities(*engine._inputs)
-    (cells, rho, _), (true_cells, true_rho, _) = dense(table), dense(general.pair_table(units))
+    convolution = engine.convolution
+    (cells, rho, _), (true_cells, true_rho, _) = dense(table), dense(convolution.pair_table(units))
     assert cells == pytest.approx(true_cells, abs=1e-13)
     assert ((cells == 0) == (true_cells == 0)).all()
     assert rho == pytest.approx(true_rho, rel=1e-12)
     for name in ("observed", "lowest"):
-        found, true = (getattr(e.propensities(), name) for e in (engine, general))
+        found, true = (getattr(p, name) for p in (engine.propensities, convolution.propensities()))
         assert found == pytest.approx(true, rel=1e-12, abs=0)
 
 
@@ -81,17 +81,17 @@ def test_exact_tables_of_coins(coins, formula, impatient, monkeypatch):
         ("radius:160:30:coinclusters1", CONTROL),
     ],
 )
-def test_approximate_standard_errors_are_near_the_exact_ones(name, formula, impatient, monkeypatch):
-    original, case = GeneralProbabilities.pair_table, shape(name)
+def test_approximate_standard_errors_are_near_the_exact_ones(name, formula, no_budget, monkeypatch):
+    original, case = Convolution.pair_table, shape(name)
     made = cache(lambda: original(*asked[0]))
     asked = []
 
-    def once(self, units, patience=np.inf):
+    def once(self, units, budget=np.inf):
         asked.append((self, units))
-        return made() if patience == np.inf else original(self, units, patience)
+        return made() if budget == np.inf else original(self, units, budget)
 
-    monkeypatch.setattr(GeneralProbabilities, "pair_table", once)
-    monkeypatch.setattr("agnostic_interference._moments.counts.table.QUICK_FOURIER", 1e6)
+    monkeypatch.setattr(Convolution, "pair_table", once)
+    monkeypatch.setattr("agnostic_interference._moments.fourier.BUDGET", 1e6)
     data = case.data
     data["local"] = (np.sin(9 * data.u) * np.sin(9 * data.v) > 0).astype(int)
     for outcome, cov_type in [
@@ -103,7 +103,7 @@ def test_approximate_standard_errors_are_near_the_exact_ones(name, formula, impa
         model = case.model(formula.replace("Y", outcome, 1))
         approximate = model.fit(cov_type=cov_type, solver=ai.Solver(tol=100))
         with monkeypatch.context() as patch:
-            patch.setattr(exact, "PATIENCE", np.inf)
+            patch.setattr(chooser, "BUDGET", np.inf)
             true = model.fit(cov_type=cov_type, solver=ai.Solver(tol=100))
         assert is_approximate(approximate) and not is_approximate(true)
         assert approximate.params.item() == true.params.item()
@@ -117,15 +117,15 @@ def test_approximate_standard_errors_are_near_the_exact_ones(name, formula, impa
 def test_exact_moments_are_never_approximated(monkeypatch):
     model = shape("radius:120:6:strata2").model()
     quick = model.fit()
-    monkeypatch.setattr(exact, "PATIENCE", 0)
-    monkeypatch.setattr(exact, "PATIENCE_PER_UNIT", 0)
+    monkeypatch.setattr(chooser, "BUDGET", 0)
+    monkeypatch.setattr(chooser, "BUDGET_PER_UNIT", 0)
     insisted = model.fit(moments="exact")
     assert [is_approximate(r) for r in (quick, insisted, model.fit())] == [False, False, True]
     assert insisted.bse.item() == quick.bse.item()
 
 
 @pytest.mark.parametrize("design", ["compact2", "compact4", "compact8"])
-def test_small_compact_strata_stay_exact(design, impatient):
+def test_small_compact_strata_stay_exact(design, no_budget):
     assert not is_approximate(shape(f"radius:160:8:{design}").model(INDIRECT).fit())
 
 
@@ -171,7 +171,7 @@ def test_where_the_default_integer_has_32_bits(design, monkeypatch):
     assert model.fit().bse.item() == pytest.approx(expected, rel=1e-12)
 
 
-def test_every_table_discloses_the_approximation(impatient):
+def test_every_table_discloses_the_approximation(no_budget):
     from statsmodels.iolib.summary2 import summary_col
 
     model = shape("random:150:4:strata2").model(CONTROL)

@@ -10,7 +10,7 @@ import pytest
 import agnostic_interference as ai
 from agnostic_interference._design.pools import Pools
 from agnostic_interference._design.sampled_law import moving_together
-from agnostic_interference._moments.simulation import hits as bits
+from agnostic_interference._moments.simulation import draws as bits
 from agnostic_interference._moments.simulation.drawn_tables import DrawnTables
 from tests.support import hidden
 
@@ -117,6 +117,7 @@ def test_covariates_splits_subgroups_and_storage():
     assert pickle.loads(pickle.dumps(results[1])).confint(0.2).equals(results[1].confint(0.2))
 
 
+@pytest.mark.filterwarnings("ignore:.*the size limit dense")
 def test_only_the_papers_variance_is_held_to_the_dense_limit():
     exact, custom = hidden.models("complete", OWN, 400, 4000)
     with ai.set_limits(dense=100):

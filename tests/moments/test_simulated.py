@@ -182,7 +182,8 @@ def drawn_fit(model, exact, draws, seed):
     """The method of the fit `exact` on the same case from draws, without bound or jackknife."""
     e, case = model._study.experiment, exact.case
     settings = replace(case.settings, simulated=ai.Simulated(draws, seed))
-    source = Probabilities(e, e.comparisons[0].specification, e.assignment, e.subset, settings)
+    specification, rows = e.comparisons[0].specification, np.flatnonzero(e.subset)
+    source = Probabilities(e.law, specification, e.assignment, rows, e.table.ids.labels, settings)
     moments = source.moments(case.arms.rows)
     arms = replace(case.arms, propensity=moments.propensity)
     return exact.fit(replace(case, arms=arms), moments)

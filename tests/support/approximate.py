@@ -8,8 +8,7 @@ import pandas as pd
 import scipy.sparse as sp
 
 import agnostic_interference as ai
-from agnostic_interference._moments import exact
-from agnostic_interference._moments.counts import table
+from agnostic_interference._moments import chooser, fourier
 
 from .shapes import Shape, shape
 
@@ -21,8 +20,8 @@ def forced_approximation(most_coins=6):
     Coins of one rate for each unit, small compact strata and several exposures stay exact.
     """
     with (
-        patch.multiple(exact, PATIENCE=0, PATIENCE_PER_UNIT=0),
-        patch.object(table, "most_coins", lambda *_: most_coins),
+        patch.multiple(chooser, BUDGET=0, BUDGET_PER_UNIT=0),
+        patch.object(fourier, "most_coins", lambda *_: most_coins),
     ):
         yield
 

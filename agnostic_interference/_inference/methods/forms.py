@@ -11,9 +11,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..._arrays import Array, Sparse, firsts, membership, number_distinct, ragged_index
-from ..._moments.background import Background
 from ..._moments.pair_matrix import Entries
-from ..._moments.tables import ARMS, Layer
+from ..._moments.tables import ARMS, Background, Layer
 from ..optimiser.program import Program, Quadratic
 
 ONE_ARM = np.eye(2)

@@ -82,7 +82,7 @@ class Pooled:
             fits = np.kron(ONE_ARM, case.arms.design[:, None, :])
             known = np.concatenate([fits, _CONTRAST[:, None] * case.filled[:, None, :]], axis=2)
             support = np.repeat(case.arms.arm[:, None] >= 0, 2, axis=1)
-            table = table.knowing(known / compared[:, :, None], support)
+            table = table.with_remainder(known / compared[:, :, None], support)
         return cls(case, PairMatrix.over_compared(table, case.arms.propensity))
 
     @cached_property

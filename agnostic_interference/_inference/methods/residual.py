@@ -33,7 +33,9 @@ class Residual(WorstCase):
             # r is a known vector less the zeros of phi: the active units, and each arm's fit.
             fits = np.kron(ONE_ARM, arms.design[:, None, :])
             known = np.concatenate([fits, np.stack([case.active] * 2, axis=1)], axis=2)
-            table = table.knowing(known / arms.propensity[:, :, None], arms.arm[:, None] == ARMS)
+            table = table.with_remainder(
+                known / arms.propensity[:, :, None], arms.arm[:, None] == ARMS
+            )
         return cls(case, _form(arms, table, case.support))
 
     def warnings(self, diagnostics: Diagnostics, split: int) -> list[str]:

@@ -19,8 +19,8 @@ _RUN, _FIRST_BATCH, _PROBE = 4_000, 20_000, 2e6
 _GOLDEN = (5**0.5 - 1) / 2
 
 
-class TooSlow(Exception):
-    """The work would take more effort than the caller's patience."""
+class OverBudget(Exception):
+    """Leaves the loops of a job that is beyond its budget. It never gets past `Convolution`."""
 
 
 @dataclass
@@ -33,7 +33,7 @@ class Work:
     batches so far, in any one unit.
     """
 
-    patience: float = math.inf
+    budget: float = math.inf
     total: float = 0.0
     begun: float = 0.0
     overhead: float = 0.0
@@ -41,9 +41,9 @@ class Work:
     effort: float = 0.0
 
     def foresee(self, effort: float) -> None:
-        """Give up if this effort, and the overhead so far, exceed the patience."""
-        if self.overhead + effort > self.patience:
-            raise TooSlow
+        """Give up if this effort, and the overhead so far, exceed the budget."""
+        if self.overhead + effort > self.budget:
+            raise OverBudget
 
     def add_overhead(self, effort: float) -> None:
         """Count effort that needs no projecting."""
@@ -62,8 +62,8 @@ class Work:
         ends, start = offsets(sizes[order]), 0
         self.total = max(self.total, self.begun + float(ends[-1]))
         while start < len(sizes):
-            budget = min(max(_FIRST_BATCH, 2 * self.begun), BATCH)
-            stop = max(int(ends.searchsorted(ends[start] + budget, side="right")) - 1, start + 1)
+            most = min(max(_FIRST_BATCH, 2 * self.begun), BATCH)
+            stop = max(int(ends.searchsorted(ends[start] + most, side="right")) - 1, start + 1)
             self.begun += float(ends[stop] - ends[start])
             yield order[start:stop]
             start = stop

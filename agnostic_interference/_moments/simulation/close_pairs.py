@@ -12,13 +12,14 @@ from collections.abc import Iterator
 import numpy as np
 import scipy.sparse as sp
 
-from ..._arrays import Array, Sparse, membership
+from ..._arrays import Array, Sparse
 from ..._exposure.specification import Specification
+from ..._exposure.weights import Weights
 from ..._limits import check_limit
 from ..tables import MARGIN
-from .hits import Hits
+from .draws import Hits
 
-BUDGET = 400_000
+MOST_PAIRS = 400_000
 """How many pairs each of the two rules may list, besides the STRONG ones."""
 STRONG = 0.5
 """A pair with this correlation is always listed."""
@@ -46,22 +47,20 @@ def close_pairs(
 
 def _sharing(specification: Specification, rows: Array, source: Array) -> Array | None:
     """The pairs that rest on rows with the same `source`, or None if they are too many."""
-    members = membership(source, int(source.max()) + 1)
-    reach: Sparse = sp.csr_array((len(rows), members.shape[1]), dtype=np.int64)
+    size = int(source.max()) + 1
+    reach: Sparse = sp.csr_array((len(rows), size), dtype=np.int64)
     for sets in specification.weights:
-        reach = reach + abs(sets.listed[rows]) @ members
-        if (groups := sets.groups) is not None:
-            own, sources = groups.looked_at[rows], sp.csr_array(groups.members.T @ members)
-            if (own @ np.diff(sources.indptr)).sum() > 50 * BUDGET:
-                return None
-            reach = reach + own @ sources
+        on_sources = Weights(abs(sets.listed), sets.groups).take(rows).summed(source, size)
+        if on_sources.entries_in_groups > 50 * MOST_PAIRS:
+            return None
+        reach = reach + on_sources.written_out()
     reach = reach.astype(bool)
     keys, found, step = [], 0, max(_BLOCK_CELLS // len(rows), 1)
     across = sp.csr_array(reach.T)
     for start in range(0, len(rows), step):
         i, j = (v.astype(np.int64) for v in (reach[start : start + step] @ across).nonzero())
         keys.append(((i + start) * len(rows) + j)[i + start < j])
-        if (found := found + len(keys[-1])) > BUDGET:
+        if (found := found + len(keys[-1])) > MOST_PAIRS:
             return None
     return np.concatenate(keys)
 
@@ -86,12 +85,12 @@ def _correlated(hits: Hits) -> Array:
         i, j = np.divmod(np.flatnonzero(block >= least), block.shape[1])
         keys = np.append(keys, (i + start) // width * n + (j + start) // width)
         sizes = np.append(sizes, block[i, j])
-        if len(keys) > BUDGET:
+        if len(keys) > MOST_PAIRS:
             order = np.argsort(-sizes, kind="stable")
             best = order[np.unique(keys[order], return_index=True)[1]]
             keys, sizes = keys[best], sizes[best]
-            if len(keys) > BUDGET:
-                least = min(float(np.partition(sizes, -BUDGET)[-BUDGET]), STRONG)
+            if len(keys) > MOST_PAIRS:
+                least = min(float(np.partition(sizes, -MOST_PAIRS)[-MOST_PAIRS]), STRONG)
                 keys, sizes = keys[sizes >= least], sizes[sizes >= least]
             # A simulated table is kept for every fold, so it costs about four exact ones.
             check_limit("tables", 4 * len(keys), "Too many pairs are strongly dependent", remedy)

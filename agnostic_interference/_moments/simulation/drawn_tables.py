@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from ..._arrays import Array, Sparse, firsts
 from ..._errors import DataWarning, warn
 from ..tables import MARGIN, Layer, PairTable
-from .hits import Hits
+from .draws import Hits
 from .remainder import Remainder
 
 PAIR_COUNT = 10
@@ -131,8 +131,8 @@ class DrawnTables:
             def ratio(a: int, b: int) -> Array:
                 return counts[a, b] / (draws * p[a, i] * p[b, j])
 
-            cells, held = list(np.ndindex(MARGIN, MARGIN)), ratio(MARGIN, MARGIN)
-            values = [(ratio(a, b) - held) * np.where(i == j, 0.5, 1) for a, b in cells]
+            cells, of_t = list(np.ndindex(MARGIN, MARGIN)), ratio(MARGIN, MARGIN)
+            values = [(ratio(a, b) - of_t) * np.where(i == j, 0.5, 1) for a, b in cells]
             rows, columns = np.hstack([[a * n + i, b * n + j] for a, b in cells])
             half = sp.csr_array((np.concatenate(values), (rows, columns)), shape=(2 * n, 2 * n))
             self._listed = {without: half + half.T}

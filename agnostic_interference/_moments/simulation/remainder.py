@@ -24,9 +24,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._arrays import Array, Sparse, membership
-from ..background import Background
-from ..tables import MARGIN
-from .hits import Hits
+from ..tables import MARGIN, Background
+from .draws import Hits
 
 _BLOCK, _STEPS = 8, 7
 _MARGIN_OF_SPREAD = 0.2

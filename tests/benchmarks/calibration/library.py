@@ -22,7 +22,7 @@ from agnostic_interference._inference.methods.score import Score
 from agnostic_interference._inference.methods.search import Search
 from agnostic_interference._inference.sample.population import choose
 from agnostic_interference._inference.sample.splits import is_binary
-from agnostic_interference._moments import exact
+from agnostic_interference._moments import chooser
 from agnostic_interference._moments.chooser import Probabilities
 from agnostic_interference._options import read_settings
 from agnostic_interference._study.covariates import Covariates
@@ -40,7 +40,7 @@ def impatient(active=True):
     with ExitStack() as stack:
         if active:
             stack.enter_context(forced_approximation())
-            stack.enter_context(patch.object(exact, "LONG_PATIENCE", 0))
+            stack.enter_context(patch.object(chooser, "SECOND_BUDGET", 0))
         yield
 
 
@@ -48,7 +48,8 @@ class KeptProbabilities(Probabilities):
     """Remembers all its moments. An exact table is made once, for all units with positivity."""
 
     def __init__(self, experiment, specification, assignment, settings):
-        super().__init__(experiment, specification, assignment, experiment.subset, settings)
+        rows, names = np.flatnonzero(experiment.subset), experiment.table.ids.labels
+        super().__init__(experiment.law, specification, assignment, rows, names, settings)
         self._subset, self._kept, self._populations = experiment.subset, {}, {}
 
     def population(self, mask, least):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import reduce
 from typing import NoReturn
 
@@ -15,14 +16,12 @@ from ..._design.draws import Assignment
 from ..._design.law import Law
 from ..._errors import DataWarning, SimulationError, some, warn
 from ..._exposure.specification import NOT_COMPARED, Specification
-from ..._limits import check_limit, within_limit
+from ..._limits import check_limit
 from ..._options import Simulated
 from ..tables import MARGIN, Propensities
 from .close_pairs import close_pairs
 from .drawn_tables import PAIR_COUNT, DrawnTables
-from .draws import FOLDS, Chunk, Draws
-from .hits import Hits
-from .literal import LiteralMoments
+from .draws import FOLDS, Chunk, Draws, Hits
 
 UNIT_COUNT = 30
 """How often a unit must be seen in each arm."""
@@ -30,13 +29,14 @@ FEW_UNITS = 300
 """Up to this many units, every pair has a table of its own."""
 
 _MOST_CONDITIONS = 2_000_000
+_CHUNK_CELLS = 2**22
 _EXACT_OR_SUBSET = "a design with exact probabilities and moments='exact', or a subset"
 
 
-class SimulatedProbabilities:
+class Simulation:
     """Counts, for the units in `rows`, how often each value of T comes with each arm.
 
-    The paper's moments will be wanted for up to `literal` units. Too many are refused at once.
+    The paper's moments will be wanted for up to `literal_units`. Too many are refused at once.
     """
 
     def __init__(
@@ -48,13 +48,13 @@ class SimulatedProbabilities:
         simulated: Simulated,
         names: pd.Index,
         *,
-        literal: int = 0,
+        literal_units: int = 0,
     ) -> None:
         self._specification, self._law, self._rows = specification, law, rows
         self.draws = draws = Draws(specification, law, simulated, rows)
         self._names, self._stored = names, law.stored_draws is not None
         self._exact_design = law.is_exact
-        literal = min(literal, len(rows))
+        literal = min(literal_units, len(rows))
         self._check_dense(literal // 8 if specification.required else literal)
         self._check_work(0)
         shares = assignment.saturation
@@ -202,13 +202,12 @@ class SimulatedProbabilities:
             self._scales = units.tobytes(), folds
         return self._scales[1]
 
-    def tables(self, units: Array, *, every_pair: bool = False) -> DrawnTables:
+    def tables(self, units: Array, *, strict: bool) -> DrawnTables:
         """The pair tables of the analysed units.
 
-        With `every_pair`, each pair is listed and must be trusted, if the "dense" limit allows.
+        If they are `strict`, every pair is listed and must be trusted. Else the close pairs are.
         """
         hits, arm, n = self._hits.take(units), self._arm[units], len(units)
-        strict = every_pair and within_limit("dense", 3 * n)
         group = np.arange(n) if strict else number_distinct(hits.alike(), arm)
         lead = firsts(group)
         hits = hits.take(lead) if len(lead) < n else hits
@@ -265,4 +264,53 @@ class SimulatedProbabilities:
         raise SimulationError(
             f"{count:,} draws are too few, or the event too rare. {problem}. Ways out: "
             f"{'; '.join(ways)}."
+        )
+
+
+@dataclass(frozen=True)
+class LiteralMoments:
+    """Sums over `draws` draws for the active units.
+
+    `weights` and `products` sum v_i and v_i v_j where T is as observed. `together` counts the draws
+    in which both units have their observed T and arm.
+    """
+
+    draws: int
+    weights: Array
+    products: Array
+    together: Array
+
+    @classmethod
+    def of(cls, as_observed: Array, inverse: Array, arm: Array, scale: Array) -> LiteralMoments:
+        """From which units (rows) are as observed in which draws, and N / Nhat by arm and draw."""
+        n, draws = as_observed.shape
+        weights, products, together = np.zeros(n), np.zeros((n, n)), np.zeros((n, n))
+        step = max(_CHUNK_CELLS // max(n, 1), 1)
+        for start in range(0, draws, step):
+            hits = as_observed[:, start : start + step].astype(np.float32)
+            v = hits * inverse[:, None] * scale[arm, start : start + step]
+            weights += v.sum(axis=1)
+            products += v @ v.T
+            together += hits @ hits.T
+        return cls(draws, weights, products, together)
+
+    def covariance_over_chance(self) -> Array:
+        """The paper's C_ij / P_ij, without the first-order bias of dividing by a count.
+
+        That bias is tiny in each pair, but has one sign in all of them, so it would come to rival
+        the variance itself and make the bound too high.
+        """
+        together = np.maximum(self.together, 1)
+        alone = 1 / together.diagonal()
+        bias = 1 / together + together * np.outer(alone, alone) - alone[:, None] - alone
+        separately = np.outer(self.weights, self.weights) / self.draws / (1 + bias)
+        return (self.products - separately) / together
+
+    def plus(self, other: LiteralMoments, sign: int = 1) -> LiteralMoments:
+        """With other draws added, or taken away."""
+        return LiteralMoments(
+            self.draws + sign * other.draws,
+            self.weights + sign * other.weights,
+            self.products + sign * other.products,
+            self.together + sign * other.together,
         )

@@ -14,27 +14,17 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..._arrays import Array, Sparse, divide, entries_at, membership, positions
-from ..._design.pools import BY_RATE, Pools
+from ..near_pairs import Pairs
+from ..one_exposure import Counts
 from ..products import row_products, sparse_products
-from .near import Pairs
-from .reading import Counts
 
 _FAINT = 0.02
 _SMALL_POOL = 8
 """Pools up to this size tie few pairs, so that their second order does not add up."""
 
 
-def has_steady_pools(pools: Pools) -> bool:
-    """Whether each pool has one rate, or a count that is fixed up to rounding."""
-    c, first, last = pools.components, pools.starts[:-1], pools.starts[1:] - 1
-    rounded = (
-        (last == first + 1) & (c.count[first] != BY_RATE) & (c.count[last] == c.count[first] + 1)
-    )
-    return pools.permutation is None and bool(((last == first) | rounded).all())
-
-
 @dataclass(frozen=True)
-class Pooled:
+class PooledCovariances:
     """The pooled part of four covariances, without its minus sign.
 
     They are those of the two counts; of the first's count and the second's own treatment; of the
@@ -48,47 +38,26 @@ class Pooled:
     owns: Array
     squares: Array
 
-    def __getitem__(self, index: Array | slice) -> Pooled:
-        return Pooled(*(getattr(self, field.name)[index] for field in fields(self)))
+    def __getitem__(self, index: Array | slice) -> PooledCovariances:
+        return PooledCovariances(*(getattr(self, field.name)[index] for field in fields(self)))
 
 
-class Moments:
-    """The moments behind `counts`."""
+class CountCovariances:
+    """The covariances behind `counts`."""
 
     def __init__(self, counts: Counts) -> None:
-        pools, c = counts.pools, counts.pools.components
-        self.counts, n, p = counts, pools.size[c.pool], pools.pool_rate
-        both = np.where(
-            c.count == BY_RATE, c.share**2, divide(c.count * (c.count - 1), n * (n - 1))
-        )
-        fixed = (c.count[pools.starts[:-1]] != BY_RATE) & (pools.size > 1) & pools.is_random
-        self.kappa = np.maximum(p * p - np.bincount(c.pool, c.mass * both), 0) * fixed
-        self._direct = (p * (1 - p) + self.kappa)[pools.pool]
-        self.own_kappa = np.append(self.kappa, 0)[counts.own_pool]
-        self.own_variance = counts.own_rate * (1 - counts.own_rate)
-
-    def own_chance(self, first: Array, second: Array, arms: tuple[int, ...]) -> Array:
-        """The probability of the two own treatments that these arms go with."""
-        counts, (a, b) = self.counts, arms
-        apart = counts.own_chance(a)[first] * counts.own_chance(b)[second]
-        sign = np.where(counts.own_value[first, a] == counts.own_value[second, b], 1, -1)
-        chance = apart + sign * self.own_covariance(first, second)
-        return np.where(chance > 1e-9 * apart, chance, 0)
-
-    def own_covariance(self, first: Array, second: Array) -> Array:
-        """The covariance of the own treatments."""
-        counts = self.counts
-        pooled = self.own_kappa[first] * (counts.own_pool[first] == counts.own_pool[second])
-        return np.where(counts.own[first] == counts.own[second], self.own_variance[first], -pooled)
+        self.counts, self.kappa = counts, counts.pools.negative_covariance
+        self.own_kappa, self.own_variance = counts.own_kappa, counts.own_variance
+        self._direct = counts.common_member_covariance
 
     @cached_property
     def _scaled(self) -> Sparse:
         return self.counts.by_pool @ sp.diags_array(self.kappa)
 
-    def pooled(self, first: Array, second: Array) -> Pooled:
+    def pooled(self, first: Array, second: Array) -> PooledCovariances:
         """For these pairs of units."""
         scaled, pool = self._scaled, self.counts.own_pool
-        return Pooled(
+        return PooledCovariances(
             row_products(scaled, self.counts.by_pool, first, second),
             entries_at(scaled, first, pool[second]),
             entries_at(scaled, second, pool[first]),
@@ -148,20 +117,10 @@ class Moments:
     def direct(self, pairs: Pairs) -> Array:
         """The part of the counts' covariance that comes from common members."""
         weights = self.counts.weights
-        if self.same_members:
+        if self.counts.same_members:
             return pairs.shared * self._direct[weights.indices[:1]].sum()
         left = weights @ sp.diags_array(self._direct)
         return sparse_products(left, weights, pairs.first, pairs.second)
-
-    @cached_property
-    def same_members(self) -> bool:
-        """Whether every common member adds the same to a covariance."""
-        direct = self._direct[self.counts.weights.indices]
-        return (
-            self.counts.unweighted
-            and self.counts.common_rate is not None
-            and bool((direct == direct[:1]).all())
-        )
 
     @cached_property
     def direct_variance(self) -> Array:
@@ -169,7 +128,7 @@ class Moments:
         return self.counts.weights.power(2) @ self._direct
 
     @cached_property
-    def itself(self) -> Pooled:
+    def itself(self) -> PooledCovariances:
         """For each unit with itself."""
         return self.pooled(positions(len(self.counts)), positions(len(self.counts)))
 

@@ -1,4 +1,4 @@
-"""Two counts of a few independent coins, with any weights and rates.
+"""Exact pair tables for one exposure to a few independent coins, with any weights and rates.
 
 With chi_m = (x_m - p_m) / sqrt(p_m q_m), the products of chi over the subsets S of a unit's coins
 are orthonormal, and its exposure is f = sum of f_S chi_S. A coin that only one of two units counts
@@ -13,28 +13,58 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from ..._arrays import Array, batches, entries_at, offsets, ragged_index, with_data
-from ..convolution.count_laws import FLOOR
-from ..products import ones_of, sparse_products
-from .near import Near, Pairs
-from .reading import Counts
+from .._arrays import Array, batches, entries_at, offsets, ragged_index, with_data
+from .._limits import Excess, current_limits, excess_over
+from .declining import Declined, declines_beyond_limits
+from .near_pairs import CountedUnits, NearPairs, Pairs
+from .one_exposure import Counts
+from .products import ones_of, sparse_products
+from .tables import FLOOR, PairTable
 
+BUDGET, BUDGET_PER_PAIR = 2e8, 100
+"""The steps that it may take unless it must be exact: about a second, and more for many pairs."""
 _CACHE = 2**15
 _MOST_COINS = 20
 _ROUNDING = 1e-12
 
 
-def most_coins(counts: Counts, near: Near, steps: float) -> int:
+@declines_beyond_limits
+def pair_table(units: CountedUnits, *, exact: bool) -> PairTable | Declined:
+    """The pair table, where members are independent. If it must be `exact`, it has no budget."""
+    counts, near = units.counts, units.overlapping
+    if exact:
+        most = most_coins(counts, near, current_limits()["operations"])
+    else:
+        most, _ = affordable_coins(counts, near)
+    if most < counts.degree.max():
+        return Declined("Some units count too many coins for a Fourier expansion.")
+    pairs, shape = units.shapes(near, alike=False)
+    expansion = FourierExpansion(counts, counts.rate)
+    return units.table(near, pairs, shape, lambda arms: expansion.joint(pairs, arms))
+
+
+def affordable_coins(counts: Counts, near: NearPairs) -> tuple[int, Excess | None]:
+    """`most_coins` within the budget; and the size limit, if that shuts out further units."""
+    budget = BUDGET + BUDGET_PER_PAIR * len(near)
+    most = most_coins(counts, near, budget)
+    if (excess := excess_over("operations", budget)) is None:
+        return most, None
+    fewer = most_coins(counts, near, excess.allowed)
+    shut_out = (fewer < counts.degree) & (counts.degree <= most)
+    return fewer, excess if shut_out.any() else None
+
+
+def most_coins(counts: Counts, near: NearPairs, steps: float) -> int:
     """Up to how many coins the units may count for them and their pairs to take these steps."""
     degree, sizes = np.minimum(counts.degree, _MOST_COINS + 1), np.arange(_MOST_COINS + 2)
     units = np.bincount(degree, minlength=len(sizes)) * np.exp2(sizes) * (sizes + 4) / 4
     larger = np.maximum(degree[near.first], degree[near.second])
     pairs = np.bincount(larger, np.exp2(np.minimum(near.shared, 30)), len(sizes))
-    total = np.cumsum(units * len(set(counts.views)) + pairs * len(counts.view_pairs))
+    total = np.cumsum(units * len(set(counts.own_levels)) + pairs * len(counts.own_level_pairs))
     return int(np.searchsorted(total[:-1], steps, side="right")) - 1
 
 
-class FewCoins:
+class FourierExpansion:
     """The counts as independent coins at these rates, for units that count at `most` so many."""
 
     def __init__(self, counts: Counts, rate: Array, most: int = _MOST_COINS) -> None:
@@ -47,8 +77,8 @@ class FewCoins:
         self._bits = with_data(counts.weights, 1 << ragged_index(counts.degree)[1])
         # Expanding the rarer of the exposure and its complement keeps a small chance accurate.
         mean = counts.weights @ self._rate
-        self._flipped = {a: counts.need(a) <= mean for a in set(counts.views)}
-        self._coefficients = {a: self._transform(a) for a in set(counts.views)}
+        self._flipped = {a: counts.need(a) <= mean for a in set(counts.own_levels)}
+        self._coefficients = {a: self._transform(a) for a in set(counts.own_levels)}
 
     def _transform(self, arm: int) -> Array:
         """Every f_S, with S as the bits of its place among the unit's."""
@@ -88,8 +118,8 @@ class FewCoins:
         return table
 
     @cached_property
-    def _fair(self) -> FewCoins:
-        return FewCoins(self._counts, np.full(len(self._rate), 0.5))
+    def _fair(self) -> FourierExpansion:
+        return FourierExpansion(self._counts, np.full(len(self._rate), 0.5))
 
     def _table(self, pairs: Pairs, arms: tuple[int, ...], masks: Array) -> Array:
         """`masks` has, for each side, the bits of the coins that both count."""

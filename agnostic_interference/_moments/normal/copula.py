@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri, owens_t
 
 from ..._arrays import Array, divide
-from ..convolution.count_laws import FLOOR
+from ..tables import FLOOR
 
 LEAST_SHARE = 0.02
 """The estimators divide by a cell, so an approximation leaves it this share of what it had."""

@@ -1,4 +1,7 @@
-"""A specification read as one weighted count of members against a threshold."""
+"""A specification read as one weighted count of members against a threshold.
+
+This is the usual case, and the only one that the binomial, Fourier and normal engines take.
+"""
 
 from __future__ import annotations
 
@@ -8,43 +11,35 @@ from itertools import product
 
 import numpy as np
 
-from ..._arrays import (
-    Array,
-    Sparse,
-    entries_at,
-    membership,
-    number_distinct,
-    number_rows,
-    positions,
-)
-from ..._design.draws import Assignment
-from ..._design.pools import Pools
-from ..._exposure.specification import Indicator, Specification
-from ..._exposure.weights import Weights
-from ..._limits import check_limit
-from ..tables import ARMS
+from .._arrays import Array, Sparse, entries_at, membership, number_distinct, number_rows, positions
+from .._design.draws import Assignment
+from .._design.pools import Pools
+from .._exposure.specification import Indicator, Specification
+from .._exposure.weights import Weights
+from .._limits import check_limit
+from .tables import ARMS
 
 
 @dataclass(frozen=True)
-class Rule:
+class OneExposure:
     """Arm a is: the `exposure` has the value ``reached[a]``, and the own treatment is ``own[a]``.
 
-    `own` is None if the own treatment is `pinned` at what was observed, or plays no part.
+    `own` is None if the own treatment plays no part, or is part of T (`given_own`).
     """
 
     exposure: Indicator
     reached: tuple[int, ...]
     own: tuple[int, ...] | None
-    pinned: bool
+    given_own: bool
 
     @classmethod
-    def of(cls, specification: Specification) -> Rule | None:
+    def of(cls, specification: Specification) -> OneExposure | None:
         """None unless there is one exposure, and at most one mention of the own treatment."""
-        indicators, pinned = specification.indicators, specification.given_treatments
+        indicators, given = specification.indicators, specification.given_treatments
         if specification.given_exposures or any(i.saturation is not None for i in indicators):
             return None
         own = [_is_own(i.weights) and bool((i.threshold == 1).all()) for i in indicators]
-        if own.count(False) != 1 or sum(own) + len(pinned) > 1 or not all(map(_is_own, pinned)):
+        if own.count(False) != 1 or sum(own) + len(given) > 1 or not all(map(_is_own, given)):
             return None
         required = [level for _, level in specification.required]
         values = list(zip(*([arm] * len(specification.contrast) + required for arm in ARMS)))
@@ -53,7 +48,7 @@ class Rule:
             indicators[exposure],
             values[exposure],
             values[own.index(True)] if any(own) else None,
-            bool(pinned),
+            bool(given),
         )
 
 
@@ -81,7 +76,7 @@ class Counts:
         By unit and arm, the own treatment that the arm goes with.
     """
 
-    rule: Rule
+    term: OneExposure
     pools: Pools
     rows: Array
     weights: Sparse
@@ -92,13 +87,13 @@ class Counts:
     own_value: Array
 
     @classmethod
-    def of(cls, rule: Rule, pools: Pools, assignment: Assignment, rows: Array) -> Counts:
+    def of(cls, term: OneExposure, pools: Pools, assignment: Assignment, rows: Array) -> Counts:
         """For the units in `rows`."""
-        sets, size = rule.exposure.weights, len(pools.pool)
+        sets, size = term.exposure.weights, len(pools.pool)
         random = np.append(pools.is_random[pools.pool], False)[pools.follows]
         member = np.where(random, pools.follows, -1)
         certain = ~random & (pools.row_rate > 0.5)
-        threshold = rule.exposure.threshold[rows].astype(np.int64)
+        threshold = term.exposure.threshold[rows].astype(np.int64)
         if certain.any():
             threshold -= sets.total(certain.astype(np.int64))[rows]
         weights = _by_member(sets, rows, member, size)
@@ -108,14 +103,14 @@ class Counts:
             np.zeros(len(rows)),
             np.zeros((len(rows), 2), int),
         )
-        if rule.pinned or rule.own is not None:
+        if term.given_own or term.own is not None:
             own, rate = member[rows], np.where(random, pools.row_rate, certain)[rows]
-            value += assignment.treated[rows, None] if rule.own is None else rule.own
+            value += assignment.treated[rows, None] if term.own is None else term.own
         own_weight = entries_at(weights, positions(len(rows)), own)
         if own_weight.any():
             weights = weights - membership(own, size, own_weight)
         weights.sum_duplicates()
-        return cls(rule, pools, rows, weights, threshold, own, own_weight, rate, value)
+        return cls(term, pools, rows, weights, threshold, own, own_weight, rate, value)
 
     def __len__(self) -> int:
         return len(self.own)
@@ -185,15 +180,53 @@ class Counts:
         """The probability of the own treatment that this arm goes with."""
         return np.where(self.own_value[:, arm], self.own_rate, 1 - self.own_rate)
 
-    @property
-    def views(self) -> tuple[int, ...]:
-        """For each arm, the first arm with the same own treatment. Those two share all work."""
-        return (0, int(self.rule.own is not None and self.rule.own[0] != self.rule.own[1]))
+    def both_own_chance(self, first: Array, second: Array, arms: tuple[int, ...]) -> Array:
+        """The probability of the two own treatments that these arms go with."""
+        a, b = arms
+        apart = self.own_chance(a)[first] * self.own_chance(b)[second]
+        sign = np.where(self.own_value[first, a] == self.own_value[second, b], 1, -1)
+        chance = apart + sign * self.own_covariance(first, second)
+        return np.where(chance > 1e-9 * apart, chance, 0)
+
+    def own_covariance(self, first: Array, second: Array) -> Array:
+        """The covariance of the own treatments."""
+        pooled = self.own_kappa[first] * (self.own_pool[first] == self.own_pool[second])
+        return np.where(self.own[first] == self.own[second], self.own_variance[first], -pooled)
+
+    @cached_property
+    def own_variance(self) -> Array:
+        """The variance of the own treatment."""
+        return self.own_rate * (1 - self.own_rate)
+
+    @cached_property
+    def own_kappa(self) -> Array:
+        """Minus the covariance of the own treatment with any other in its pool."""
+        return np.append(self.pools.negative_covariance, 0)[self.own_pool]
+
+    @cached_property
+    def common_member_covariance(self) -> Array:
+        """What each member adds to the covariance of two counts by being in both."""
+        pools, p = self.pools, self.pools.pool_rate
+        return (p * (1 - p) + pools.negative_covariance)[pools.pool]
+
+    @cached_property
+    def same_members(self) -> bool:
+        """Whether that is the same for all members that are counted."""
+        added = self.common_member_covariance[self.weights.indices]
+        return self.unweighted and self.common_rate is not None and bool((added == added[:1]).all())
 
     @property
-    def view_pairs(self) -> list[tuple[int, ...]]:
-        """The distinct views of two units."""
-        return list(product(sorted(set(self.views)), repeat=2))
+    def own_levels(self) -> tuple[int, ...]:
+        """Each arm's *level* of the own treatment, numbered by the first arm that has it.
+
+        Arms with the same level share all work.
+        """
+        return (0, int(self.term.own is not None and self.term.own[0] != self.term.own[1]))
+
+    @property
+    def own_level_pairs(self) -> list[tuple[int, ...]]:
+        """The distinct levels of two units."""
+        return list(product(sorted(set(self.own_levels)), repeat=2))
 
 
 def _by_member(weights: Weights, rows: Array, member: Array, size: int) -> Sparse:

@@ -16,9 +16,10 @@ from ..._arrays import Array, divide, membership, rows_of
 from ..._design.draws import Assignment
 from ..._exposure.specification import Indicator, Specification
 from ..._exposure.weights import Weights
-from ..convolution.general import GeneralProbabilities
+from ..convolution.engine import Convolution
+from ..declining import or_refuse
+from ..one_exposure import Counts
 from ..tables import ARMS
-from .reading import Counts
 
 
 @dataclass(frozen=True)
@@ -28,9 +29,9 @@ class Anchored:
     Attributes
     ----------
     chances
-        By view of these counts, ``[e, unit]``: the exact chances of the exposure.
+        By level of these counts, ``[e, unit]``: the exact chances of the exposure.
     mass
-        ``[arm, view, unit]``: the chance of the view, given the own treatment of the arm.
+        ``[arm, level, unit]``: the chance of the level, given the own treatment of the arm.
     """
 
     counts: Counts
@@ -40,10 +41,10 @@ class Anchored:
 
     @classmethod
     def of(cls, counts: Counts, chances: dict[int, Array]) -> Anchored:
-        """Given the `chances` of the exposure by view of `counts`."""
+        """Given the `chances` of the exposure by level of `counts`."""
         summed = (counts.own < 0) & (counts.degree > 0) & (not counts.unweighted)
         if not summed.any():
-            mass = np.eye(2)[list(counts.views), :, None] * np.ones(len(counts))
+            mass = np.eye(2)[list(counts.own_levels), :, None] * np.ones(len(counts))
             return cls(counts, summed, chances, mass)
         weights, rate = counts.weights, counts.rate
         spread = weights.data * np.sqrt(rate * (1 - rate))[weights.indices]
@@ -55,14 +56,14 @@ class Anchored:
         own_rate[summed], own_value[summed] = rate[own[summed]], ARMS
         anchored = replace(
             counts,
-            rule=replace(counts.rule, own=ARMS),
+            term=replace(counts.term, own=ARMS),
             weights=weights - membership(own, weights.shape[1], own_weight * summed),
             own=own,
             own_weight=own_weight,
             own_rate=own_rate,
             own_value=own_value,
         )
-        given = {view: chances[counts.views[view]].copy() for view in ARMS}
+        given = {level: chances[counts.own_levels[level]].copy() for level in ARMS}
         for value in ARMS:
             given[value][:, summed] = _chances_given(
                 counts, counts.rows[summed], own[summed], value
@@ -82,7 +83,7 @@ def _chances_given(counts: Counts, rows: Array, member: Array, value: int) -> Ar
     members, first_row = np.unique(pools.follows, return_index=True)
     follower[rows] = first_row[np.searchsorted(members, member)]
     anchor = Indicator(Weights(membership(follower, size)), np.ones(size, dtype=np.int64))
-    joint = Specification((counts.rule.exposure,), required=((anchor, value),))
-    nothing_held = Assignment(np.zeros(size, dtype=np.int8))
-    both = GeneralProbabilities(joint, pools, nothing_held, rows).propensities().observed.T
+    joint = Specification((counts.term.exposure,), required=((anchor, value),))
+    unused = Assignment(np.zeros(size, dtype=np.int8))  # the specification has no T
+    both = or_refuse(Convolution(joint, pools, unused, rows).propensities()).observed.T
     return divide(both, both.sum(axis=0))

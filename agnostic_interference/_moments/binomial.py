@@ -1,19 +1,56 @@
-"""Two counts of independent coins that have one rate and count once each."""
+"""Exact probabilities for one exposure, where all coins have one rate and count once each."""
 
 from __future__ import annotations
 
 import numpy as np
-import scipy.sparse as sp
 
-from ..._arrays import Array, chunks, divide, firsts, number_distinct, offsets, ragged_index
-from ..._limits import check_limit
-from ..convolution.count_laws import FLOOR, LogFalling
-from ..products import sparse_products
-from .near import Pairs
-from .reading import Counts
-from .stand_in import StandIn, margins
+from .._arrays import Array, chunks, firsts, number_distinct, offsets, ragged_index
+from .._limits import check_limit
+from .convolution.count_laws import LogFalling
+from .declining import declines_beyond_limits
+from .near_pairs import CountedUnits, NearPairs, Pairs
+from .one_exposure import Counts
+from .tables import ARMS, FLOOR, PairTable, Propensities
 
 _CACHE = 2**15
+
+
+def propensities(counts: Counts) -> Propensities:
+    """The propensities, where the counts are binomial."""
+    term, rate = counts.term, np.full(len(counts), counts.common_rate)
+
+    def chances(need: Array) -> Array:
+        return exposure_chances(counts.degree, rate, need)
+
+    by_level = {level: chances(counts.need(level)) for level in set(counts.own_levels)}
+    observed = np.column_stack([by_level[v][e] for v, e in zip(counts.own_levels, term.reached)])
+    lowest = observed
+    if term.own is not None:
+        lowest = observed = observed * np.column_stack([counts.own_chance(a) for a in ARMS])
+    elif counts.own_weight.any():  # the other value of the own treatment changes what is needed
+        other = counts.threshold - counts.own_weight * (1 - counts.own_value[:, 0])
+        lowest = np.minimum(observed, chances(other).T)
+    return Propensities(*(np.where(v > 0, np.maximum(v, FLOOR), 0) for v in (observed, lowest)))
+
+
+@declines_beyond_limits
+def pair_table(units: CountedUnits) -> PairTable:
+    """The pair table, where the counts are binomial."""
+    counts = units.counts
+    near = NearPairs(counts, table_each=units.varied)
+    pairs, shape = units.shapes(near, alike=True)
+    size = part_sizes(counts, pairs)
+    rate = np.full(size.shape, counts.common_rate)
+    return units.table(
+        near, pairs, shape, lambda arms: joint_chances(size, rate, pairs.needs(counts, arms)[0])
+    )
+
+
+def part_sizes(counts: Counts, pairs: Pairs) -> Array:
+    """How many members only the first counts, only the second, and both; besides their own."""
+    degree = counts.degree[np.array([pairs.first, pairs.second])]
+    known = np.array([pairs.forward, pairs.backward])
+    return np.vstack([degree - pairs.shared - known, pairs.shared])
 
 
 class Binomials:
@@ -86,56 +123,3 @@ def joint_chances(size: Array, rate: Array, need: Array) -> Array:
             first *= mass.take(common[chunk], axis=0)[:, None]
             table[members[chunk]] = np.einsum("pek,pfk->pef", first, second)
     return table.transpose(1, 2, 0)
-
-
-class EqualCoins:
-    """The counts as binomial. Where rates differ, each part of a pair takes its average rate."""
-
-    def __init__(self, counts: Counts) -> None:
-        self._counts, self._expected = counts, counts.weights @ counts.rate
-
-    def _average(self, expected: Array, size: Array) -> Array:
-        """Rounded on the logit scale, so that few binomial laws are needed."""
-        log_odds = np.log(np.maximum(expected, 1e-12) / np.maximum(size - expected, 1e-12))
-        return 1 / (1 + np.exp(-np.round(log_odds * 50) / 50))
-
-    def _parts(self, pairs: Pairs) -> tuple[Array, Array]:
-        """The sizes and rates of what only the first counts, only the second, and both."""
-        counts, units = self._counts, np.array([pairs.first, pairs.second])
-        known = np.array([pairs.forward, pairs.backward])
-        size = np.vstack([counts.degree[units] - pairs.shared - known, pairs.shared])
-        if counts.common_rate is not None:
-            return size, np.full(size.shape, counts.common_rate)
-        weights = counts.weights
-        shared = sparse_products(weights @ sp.diags_array(counts.rate), weights, *units)
-        apart = self._expected[units] - shared - known * counts.own_rate[units[::-1]]
-        return size, self._average(np.vstack([apart, shared]), size)
-
-    def joint(self, pairs: Pairs, arms: tuple[int, ...]) -> Array:
-        """The two exposures' table, given the own treatments of these arms."""
-        return joint_chances(*self._parts(pairs), pairs.needs(self._counts, arms)[0])
-
-    def alone(self, arm: int) -> tuple[Array, Array]:
-        """Each unit's two chances, and the covariance of its exposure with its standard count."""
-        size, need = self._counts.degree, self._counts.need(arm)
-        rate = self._average(self._expected, size)
-        # A coin decides the exposure when the others fall one short.
-        others = Binomials(np.maximum(size - 1, 0), rate)
-        covariance = others.mass(others.law, need - 1) * np.sqrt(size * rate * (1 - rate))
-        return exposure_chances(size, rate, need), covariance
-
-    def stand_in(self, pairs: Pairs, arms: tuple[int, ...], overlap: Array) -> StandIn:
-        """These coins in place of the design."""
-        (size, rate), (need, other_need) = self._parts(pairs), pairs.needs(self._counts, arms)
-        table = joint_chances(size, rate, need)
-        # Where a unit counts the other's own coin, average over both of its sides.
-        alone, (linked,) = margins(table), np.nonzero(pairs.forward + pairs.backward)
-        other = margins(joint_chances(size[:, linked], rate[:, linked], other_need[:, linked]))
-        units = pairs.second, pairs.first
-        chance = np.array([self._counts.own_chance(a)[i] for i, a in zip(units, arms[::-1])])
-        alone[:, :, linked] = other + chance[:, None, linked] * (alone[:, :, linked] - other)
-        variance = size * rate * (1 - rate)
-        known = np.array([pairs.forward, pairs.backward]) * chance * (1 - chance)
-        deviation = np.sqrt(variance[:2] + variance[2] + known)
-        correlation = divide(variance[2], deviation[0] * deviation[1])
-        return StandIn(table, alone, deviation, correlation, np.ones(len(pairs)))

@@ -18,25 +18,25 @@ have weights, the "count" here is the exposure's regression on them: see `weight
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property, partial
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.special import ndtr
 
-from ..._arrays import Array, Sparse, chunks, divide, membership
-from ..background import Background
-from ..convolution.count_laws import FLOOR
+from ..._arrays import Array, Sparse, chunks, divide, firsts, membership
+from ..._limits import Excess
+from ..declining import Declined, declines_beyond_limits, limit_notes
+from ..fourier import affordable_coins
+from ..near_pairs import CountedUnits, Pairs
 from ..products import products_above, row_products
-from ..tables import ARMS, MARGIN
+from ..tables import ARMS, FLOOR, MARGIN, Background, PairTable
 from .anchors import Anchored
-from .binomial import EqualCoins
 from .copula import CURVED, LEAST_SHARE, density, in_steps, log_odds, odds_of, probit, with_odds
-from .moments import Moments, Pooled
-from .near import Pairs
-from .stand_in import Coins, StandIn, margins
-from .weighted import WeightedCoins
+from .covariances import CountCovariances, PooledCovariances
+from .stand_ins import BinomialStandIn, StandIn, StandInTables, WeightedStandIn, margins
 
 STRONG = 0.15
 """Pairs whose correlation through the pools may be above this get a table of their own."""
@@ -44,24 +44,78 @@ _FAINT = 0.1
 _CHUNK = 2**14
 
 
-def is_coarse(moments: Moments) -> bool:
+APPROXIMATION = (
+    "Pair probabilities are approximate, as exact ones would be slow: overlapping neighbourhoods "
+    "have a normal correction to independent coins, and the other pairs a first-order term for "
+    "fixed counts. Propensities are exact, and the variance was checked against redraws of the "
+    'design. moments="exact" avoids this.'
+)
+DOUBTFUL = 0.5
+"""A pair with a cell that keeps less than this share of its stand-in's chance is done exactly."""
+
+ExactTables = Callable[[Array], tuple[Array, Array, Excess | None]]
+"""From pairs of units, one a row, to the exact cells and rho of as many of them as are quick;
+and the size limit, if one allowed fewer."""
+
+
+@declines_beyond_limits
+def pair_table(units: CountedUnits, exact_tables: ExactTables) -> PairTable | Declined:
+    """The approximate table, with `exact_tables` for the most doubtful pairs."""
+    counts, tied = units.counts, None
+    if fixed_counts := counts.pools.negative_covariance.any():
+        if is_coarse(covariances := CountCovariances(counts)):
+            return Declined("The counts take too few values for a normal approximation.")
+        tied = cache(partial(tied_pairs, covariances))
+    near = units.near_pairs(counts, tied) if fixed_counts else units.overlapping
+    most, coin_excess = affordable_coins(counts, near)
+    anchored = Anchored.of(counts, {v: units.exposure_chances(v) for v in set(counts.own_levels)})
+    if anchored.summed.any():
+        near = units.near_pairs(anchored.counts, tied)
+    normal = NormalApproximation(anchored, most)
+
+    covariances, lead = normal.covariances, firsts(units.kind)
+    pairs, shape = units.shapes(near, alike=counts.same_members)
+    direct, pooled = covariances.direct(pairs), covariances.pooled(pairs.first, pairs.second)
+    kept = np.ones(len(pairs))
+
+    def joint(arms: tuple[int, ...]) -> Array:
+        found, share = normal.tables(pairs, arms, direct, pooled)
+        np.minimum(kept, share, out=kept)
+        return found
+
+    table, (worst,) = units.table(near, pairs, shape, joint), np.nonzero(kept < DOUBTFUL)
+    worst = worst[np.argsort(kept[worst], kind="stable")]
+    profiles = np.column_stack([pairs.first[worst], pairs.second[worst]])
+    cells, ratio, excess = exact_tables(firsts(units.profile)[profiles])
+    mended = len(lead) + worst[: len(cells)]
+    table.cells[mended], table.ratio[mended] = cells, ratio
+    background = (
+        normal.background(lead, pairs, pooled).take(units.profile) if fixed_counts else None
+    )
+    if not (fixed_counts and counts.unweighted):  # else no table comes from a Fourier expansion
+        excess = excess or coin_excess
+    notes = limit_notes(excess, "left more of the pair probabilities approximate")
+    return replace(table, background=background, approximation=APPROXIMATION, limit_notes=notes)
+
+
+def is_coarse(covariances: CountCovariances) -> bool:
     """Whether fixed counts leave the units' counts only a few values, as small compact strata do.
 
     Then many cells are impossible that coins would allow, and the approximation fails. Exact tables
     are cheap there, as few outcomes need to be listed.
     """
-    counts = moments.counts
+    counts = covariances.counts
     squares = counts.weights.power(2)
-    as_coins, left = squares @ (counts.rate * (1 - counts.rate)), moments.deviation**2
+    as_coins, left = squares @ (counts.rate * (1 - counts.rate)), covariances.deviation**2
     in_members = divide(left * counts.degree, squares.sum(axis=1))
     return bool(divide(left, as_coins)[as_coins > 0].mean() < 0.75 and in_members.mean() < 2.5)
 
 
-def tied_pairs(moments: Moments) -> Sparse:
+def tied_pairs(covariances: CountCovariances) -> Sparse:
     """The strongly correlated pairs. A unit's faint stakes in a pool are left out of the search."""
-    counts, root = moments.counts, np.sqrt(moments.kappa)
-    of_count = _scaled(counts.by_pool, divide(np.ones(len(counts)), moments.deviation), root)
-    own = np.sqrt(divide(moments.own_kappa, moments.own_variance))
+    counts, root = covariances.counts, np.sqrt(covariances.kappa)
+    of_count = _scaled(counts.by_pool, divide(np.ones(len(counts)), covariances.deviation), root)
+    own = np.sqrt(divide(covariances.own_kappa, covariances.own_variance))
     stakes = of_count.maximum(membership(counts.own_pool, len(root), own))
     return products_above(stakes * (stakes > _FAINT), STRONG)
 
@@ -94,19 +148,19 @@ class _Gaussian:
         return cls(gain * (value[::-1] - owns * value), scale, np.clip(correlation, -1, 1))
 
 
-class Normal:
+class NormalApproximation:
     """The approximation. Units with at `most` so many weighted coins start from exact tables."""
 
     def __init__(self, anchored: Anchored, most: int) -> None:
         counts, chances = anchored.counts, anchored.chances
-        coins: Coins
+        coins: StandIn
         if counts.unweighted and not anchored.summed.any():
-            coins, self.moments = EqualCoins(counts), Moments(counts)
+            coins, self.covariances = BinomialStandIn(counts), CountCovariances(counts)
         else:
-            coins = WeightedCoins(counts, most, anchored.mass.sum(axis=0))
-            self.moments = Moments(coins.linear)
-        moments = self.moments
-        self._anchored, self._counts, self._coins = anchored, moments.counts, coins
+            coins = WeightedStandIn(counts, most, anchored.mass.sum(axis=0))
+            self.covariances = CountCovariances(coins.linear)
+        covariances = self.covariances
+        self._anchored, self._counts, self._coins = anchored, covariances.counts, coins
         self._chances = chances
         self._probit = {arm: probit(chance) for arm, chance in chances.items()}
         # A count that moves in steps decides its exposure more sharply than a normal one would.
@@ -114,11 +168,11 @@ class Normal:
         for arm in chances:
             alone, covariance = coins.alone(arm)
             self._sharpness[arm] = np.clip(covariance / density(probit(alone)), 0.5, 4)
-        self._inverse = divide(np.ones(len(self._counts)), moments.deviation)
-        self._own_inverse = divide(np.ones(len(self._counts)), np.sqrt(moments.own_variance))
+        self._inverse = divide(np.ones(len(self._counts)), covariances.deviation)
+        self._own_inverse = divide(np.ones(len(self._counts)), np.sqrt(covariances.own_variance))
 
     def tables(
-        self, pairs: Pairs, arms: tuple[int, ...], direct: Array, pooled: Pooled
+        self, pairs: Pairs, arms: tuple[int, ...], direct: Array, pooled: PooledCovariances
     ) -> tuple[Array, Array]:
         """``[e, f, pair]``: the two exposures' table, given the own treatments of these arms.
 
@@ -129,11 +183,11 @@ class Normal:
         if not anchored.summed.any():
             return self._given_owns(pairs, arms, direct, pooled)
         table, kept = np.zeros((2, 2, len(pairs))), np.ones(len(pairs))
-        for views in self._counts.view_pairs:
-            first, second = (anchored.mass[a, v, i] > 0 for a, v, i in zip(arms, views, units))
-            mass = self.moments.own_chance(*units, views) * first * second
+        for levels in self._counts.own_level_pairs:
+            first, second = (anchored.mass[a, v, i] > 0 for a, v, i in zip(arms, levels, units))
+            mass = self._counts.both_own_chance(*units, levels) * first * second
             if len(k := np.flatnonzero(mass)):
-                part, share = self._given_owns(pairs[k], views, direct[k], pooled[k])
+                part, share = self._given_owns(pairs[k], levels, direct[k], pooled[k])
                 table[:, :, k] += mass[k] * part
                 kept[k] = np.minimum(kept[k], share)
         table = divide(table, table.sum(axis=(0, 1)))
@@ -143,11 +197,11 @@ class Normal:
         return np.maximum(with_odds(chances, odds_of(table)), FLOOR) * (table > 0), kept
 
     def _given_owns(
-        self, pairs: Pairs, arms: tuple[int, ...], direct: Array, pooled: Pooled
+        self, pairs: Pairs, arms: tuple[int, ...], direct: Array, pooled: PooledCovariances
     ) -> tuple[Array, Array]:
-        if isinstance(self._coins, WeightedCoins) and not self.moments.kappa.any():
+        if isinstance(self._coins, WeightedStandIn) and not self.covariances.kappa.any():
             return self._coins.joint(pairs, arms)  # the coins are the design
-        root = np.sqrt(self.moments.direct_variance)
+        root = np.sqrt(self.covariances.direct_variance)
         overlap = divide(direct, root[pairs.first] * root[pairs.second])
         start, table = self._coins.stand_in(pairs, arms, overlap), np.empty((2, 2, len(pairs)))
         kept, pairs = np.empty(len(pairs)), pairs.weighed(self._counts)
@@ -160,9 +214,18 @@ class Normal:
         return table, np.minimum(kept, start.kept)
 
     def _moved(
-        self, pairs: Pairs, arms: tuple[int, ...], direct: Array, pooled: Pooled, start: StandIn
+        self,
+        pairs: Pairs,
+        arms: tuple[int, ...],
+        direct: Array,
+        pooled: PooledCovariances,
+        start: StandInTables,
     ) -> Array:
-        counts, moments, units = self._counts, self.moments, np.array([pairs.first, pairs.second])
+        counts, covariances, units = (
+            self._counts,
+            self.covariances,
+            np.array([pairs.first, pairs.second]),
+        )
         value = np.array([counts.own_value[i, a] for i, a in zip(units, arms)])
         exact, sharp = (
             np.array([by_arm[a][i] for i, a in zip(units, arms)])
@@ -172,12 +235,12 @@ class Normal:
 
         # The real design. Each count is taken less its regression on the own treatment.
         drift, inverse, own_inverse = (
-            moments.drift[units],
+            covariances.drift[units],
             self._inverse[units],
             self._own_inverse[units],
         )
-        owns, value = moments.own_covariance(*units), (value - counts.own_rate[units]) * own_inverse
-        cross = weight * (moments.own_variance + moments.own_kappa)[units[::-1]]
+        owns, value = counts.own_covariance(*units), (value - counts.own_rate[units]) * own_inverse
+        cross = weight * (covariances.own_variance + covariances.own_kappa)[units[::-1]]
         cross -= [pooled.forward, pooled.backward]
         both = direct - pooled.counts - (drift[::-1] * cross).sum(0) + drift.prod(0) * owns
         real = _Gaussian.given_owns(
@@ -188,7 +251,7 @@ class Normal:
         )
         coins = _Gaussian.given_owns(
             start.correlation,
-            divide(weight * np.sqrt(moments.own_variance)[units[::-1]], start.deviation),
+            divide(weight * np.sqrt(covariances.own_variance)[units[::-1]], start.deviation),
             0.0,
             value,
         )
@@ -201,8 +264,8 @@ class Normal:
         chances = np.where(after > 0, [tail, 1 - tail], [1 - tail, tail]).swapaxes(0, 1)
         chances = np.where(sums.min(axis=1, keepdims=True) > 0, chances, sums)
 
-        r = in_steps(real.correlation, after, sharp, moments.skew[units], pooled.squares)
-        start_r = in_steps(coins.correlation, before, sharp, moments.coin_skew[units])
+        r = in_steps(real.correlation, after, sharp, covariances.skew[units], pooled.squares)
+        start_r = in_steps(coins.correlation, before, sharp, covariances.coin_skew[units])
         (curved,) = np.nonzero(np.maximum(np.abs(r), np.abs(start_r)) > CURVED)
         beyond = odds_of(start.table) - log_odds(before, start_r, curved)
         # What the stand-in has beyond normal counts is of second order in its correlation. So it
@@ -220,28 +283,28 @@ class Normal:
         treatment, and on the standard count's square over root 2. The events are the two arms with
         the observed T, and that T alone.
         """
-        counts, moments = self._counts, self.moments
+        counts, covariances = self._counts, self.covariances
         on_count, on_own, on_square = np.zeros((3, MARGIN + 1, len(counts)))
-        for arm, e in zip(ARMS, counts.rule.reached):
+        for arm, e in zip(ARMS, counts.term.reached):
             chance = self._anchored.exposure(arm)[e]
-            for view, chances in self._chances.items():
-                mass, z = self._anchored.mass[arm, view], self._probit[view]
-                covariance = (2 * e - 1) * self._sharpness[view] * density(z) * chances.all(axis=0)
-                own = divide(counts.own_value[:, view] - counts.own_rate, moments.own_variance)
+            for level, chances in self._chances.items():
+                mass, z = self._anchored.mass[arm, level], self._probit[level]
+                covariance = (2 * e - 1) * self._sharpness[level] * density(z) * chances.all(axis=0)
+                own = divide(counts.own_value[:, level] - counts.own_rate, covariances.own_variance)
                 slope = divide(mass * covariance, chance)
                 on_count[arm] += slope * self._inverse
                 on_square[arm] -= slope * np.clip(z, -4, 4) / np.sqrt(2)
                 on_own[arm] += divide(mass * chances[e], chance) * own
-                on_own[MARGIN] += mass * own * (counts.rule.pinned and arm == 0)
-        return np.array([on_count, on_own - moments.drift * on_count, on_square])
+                on_own[MARGIN] += mass * own * (counts.term.given_own and arm == 0)
+        return np.array([on_count, on_own - covariances.drift * on_count, on_square])
 
-    def background(self, lead: Array, pairs: Pairs, pooled: Pooled) -> Background:
+    def background(self, lead: Array, pairs: Pairs, pooled: PooledCovariances) -> Background:
         """The background, where the tables are those of the `lead` units alone and of the pairs."""
-        counts, moments, squares = self._counts, self.moments, self.moments.second_order
-        listed = np.zeros((MARGIN + counts.rule.pinned,) * 2 + (len(lead) + len(pairs),))
-        self._first_order(lead, lead, moments.pooled(lead, lead), listed[:, :, : len(lead)])
+        counts, covariances, squares = self._counts, self.covariances, self.covariances.second_order
+        listed = np.zeros((MARGIN + counts.term.given_own,) * 2 + (len(lead) + len(pairs),))
+        self._first_order(lead, lead, covariances.pooled(lead, lead), listed[:, :, : len(lead)])
         self._first_order(pairs.first, pairs.second, pooled, listed[:, :, len(lead) :])
-        root = np.sqrt(moments.kappa)
+        root = np.sqrt(covariances.kappa)
         own, used = membership(counts.own_pool, len(root)), np.flatnonzero(root)
         on_count, on_own, on_square = self._slopes
         loadings = tuple(
@@ -260,10 +323,12 @@ class Normal:
             return Background(loadings, np.ones(squares.shape[1]), listed=np.moveaxis(at, 2, 0))
 
         second = second_order(on_square, len(listed))
-        square = second_order((on_count[:MARGIN] * moments.deviation) ** 2, MARGIN)
+        square = second_order((on_count[:MARGIN] * covariances.deviation) ** 2, MARGIN)
         return replace(first.plus(second), square=square)
 
-    def _first_order(self, first: Array, second: Array, pooled: Pooled, out: Array) -> None:
+    def _first_order(
+        self, first: Array, second: Array, pooled: PooledCovariances, out: Array
+    ) -> None:
         """Fill ``out[A, B, pair]`` with what the first-order loadings give for these pairs."""
         on_count, on_own, _ = self._slopes[:, : len(out)]
         for k in chunks(len(first), _CHUNK):

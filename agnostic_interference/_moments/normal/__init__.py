@@ -1,0 +1,1 @@
+"""Approximate pair tables for one exposure, by a normal correction to independent coins."""
