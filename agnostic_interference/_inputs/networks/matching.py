@@ -172,7 +172,7 @@ def _id_like(frame: pd.DataFrame, names: list[Any]) -> Iterator[tuple[Any, Ids]]
 def row_ids(frame: pd.DataFrame, ids: Any, nodes: Nodes) -> pd.Index:
     """The id of each row of a frame that a network was built from."""
     table = nodes.table
-    if ids is BY_POSITION:
+    if type(ids) is object:  # BY_POSITION, or the copy of it in a network that was pickled
         if table is None or len(frame) != len(table):
             raise DataError(
                 f"{nodes.what} has the wrong size: it was built from {len(frame):,} rows without "
