@@ -6,13 +6,15 @@ The fixtures were written by the release that introduced their format. Never rew
 import json
 import pickle
 import pickletools
+import subprocess
+import sys
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import agnostic_interference as ai
-from tests.support import clean, stored
+from tests.support import clean, pickled_inputs, stored
 from tests.support.synthetic import experiment
 
 pytestmark = pytest.mark.filterwarnings("ignore::agnostic_interference.DataWarning")
@@ -75,6 +77,31 @@ def test_designs_and_networks_of_the_first_release_open():
     for pair in zip(networks, stored.inputs()[1], strict=True):
         old, new = (clean.model(None, W, "Y ~ exposure(W, share=0.5) | X").contrast() for W in pair)
         assert old.equals(new)
+
+
+OPEN_AFRESH = """
+import json, pickle, sys
+
+assert "agnostic_interference" not in sys.modules
+with open(sys.argv[1], "rb") as file:
+    designs, networks = pickle.load(file)
+
+from tests.support.pickled_inputs import behaviour
+
+print(json.dumps(behaviour(designs, networks)))
+"""
+
+
+def test_designs_and_networks_of_the_second_release_open_before_the_package_is_imported():
+    run = subprocess.run(
+        [sys.executable, "-c", OPEN_AFRESH, stored.FIXTURES / "inputs_v2.pickle"],
+        cwd=stored.FIXTURES.parents[1],
+        capture_output=True,
+        text=True,
+    )
+    assert run.returncode == 0, run.stderr
+    new = pickled_inputs.behaviour(pickled_inputs.designs(), pickled_inputs.networks())
+    assert json.loads(run.stdout) == new
 
 
 def test_a_pickle_holds_built_in_types_alone(results):
