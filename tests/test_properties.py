@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import assume, given
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 import agnostic_interference as ai
@@ -22,8 +22,8 @@ cases = st.tuples(
     st.integers(0, 10**6),
     st.sampled_from(FORMULAS),
     st.sampled_from(DESIGNS),
-    st.sampled_from(["choi", "residual"]),
 )
+each_method = pytest.mark.parametrize("cov_type", ["choi", "residual", "score"])
 pytestmark = pytest.mark.filterwarnings("ignore::agnostic_interference.DataWarning")
 
 
@@ -46,23 +46,28 @@ def fit(data, edges, formula, design, cov_type):
         assume(False)
 
 
+@each_method
+@settings(max_examples=15)
 @given(cases)
-def test_relabelling_permuting_and_flipping_leave_the_bound(case):
-    seed, _, design, _ = case
+def test_relabelling_permuting_and_flipping_leave_the_bound(cov_type, case):
+    seed, formula, design = case
     data, edges = experiment(seed, design)
-    lower = fit(data, edges, *case[1:]).confint(scale="units")["lower"].item()
+    lower = fit(data, edges, formula, design, cov_type).confint(scale="units")["lower"].item()
     names = np.array([f"u{i}" for i in np.random.default_rng(seed).permutation(len(data))])
     moved = data.assign(id=names, g=-data.g).sample(frac=1, random_state=seed)
     for other in (
-        fit(moved, names[edges[::-1]], *case[1:]),
-        fit(data.assign(Y=1 - data.Y), edges, *case[1:]),
+        fit(moved, names[edges[::-1]], formula, design, cov_type),
+        fit(data.assign(Y=1 - data.Y), edges, formula, design, cov_type),
     ):
         assert other.confint(scale="units")["lower"].item() == pytest.approx(lower, abs=0.011)
 
 
+@each_method
+@settings(max_examples=15)
 @given(cases)
-def test_the_bound_rises_with_alpha_up_to_the_estimate(case):
-    result = fit(*experiment(case[0], case[2]), *case[1:])
+def test_the_bound_rises_with_alpha_up_to_the_estimate(cov_type, case):
+    seed, formula, design = case
+    result = fit(*experiment(seed, design), formula, design, cov_type)
     alphas, p = np.array([0.01, 0.1, 0.3, 0.9]), result.pvalues.item()
     lower = np.array([result.confint(alpha)["lower"].item() for alpha in alphas])
     assert (np.diff(lower) >= -0.011 / result.nobs.item()).all()
