@@ -1,14 +1,11 @@
 """Small experiments whose answers come from listing every assignment and every phi."""
 
-import json
-from pathlib import Path
-
 import pandas as pd
 import pytest
 
 import agnostic_interference as ai
+from tests.support.references import CASES, differences, recompute
 
-CASES = json.loads((Path(__file__).parent / "data" / "enumerated.json").read_text())
 each_case = pytest.mark.parametrize("case", CASES, ids=lambda case: case["name"])
 
 
@@ -47,3 +44,9 @@ def test_simulated_moments_approach_the_literal_bound(case):
     assert row.n == case["n"]
     assert abs(row.lower - case["lower_simulated"]) < 5 * row.lower_mc_se + 0.002
     assert abs(row.estimate - abs(case["difference"])) < 5 * row.estimate_mc_se + 1e-9
+
+
+@pytest.mark.parametrize("name", ["clustered-fixed/control", "clustered/nonneighbors"])
+def test_the_generator_gives_the_stored_answers(name):
+    (case,) = (case for case in CASES if case["name"] == name)
+    assert differences(case, recompute(case)) == {}

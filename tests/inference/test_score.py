@@ -1,9 +1,7 @@
 """The score bound, against stored answers, enumeration and closed forms."""
 
-import json
 import pickle
 import warnings
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -16,10 +14,10 @@ import agnostic_interference as ai
 from tests.support import clean
 from tests.support import enumeration as brute
 from tests.support.dense import Dense
+from tests.support.references import SCORES
 from tests.support.synthetic import experiment
 from tests.test_reference import each_case, model
 
-ANSWERS = json.loads((Path(__file__).parents[1] / "data" / "score.json").read_text())
 EXACT = ai.Solver(tol=1e-8)
 N = 10
 PAIRS = np.arange(N) // 2
@@ -44,7 +42,7 @@ BARS = {
 @each_case
 def test_stored_answers(case):
     answer, result = (
-        ANSWERS[case["name"]],
+        SCORES[case["name"]],
         model(case).fit(case["alpha"], cov_type="score", solver=EXACT),
     )
     cheap, exact = answer["lower_score"]

@@ -138,7 +138,12 @@ class Dense:
 
     def exact_cap(self):
         """t to the largest pooled variance over every psi."""
-        cost, value = np.array([(self.w @ s, self.pooled(s)) for s in self._choices(self.a >= 0)]).T
+        psi = np.array(list(self._choices(self.a >= 0)))
+        fitted = np.array([fit(self.x, unit, self.w) for unit in np.eye(self.n)])
+        u = self.u * (1 - psi[:, None, :])
+        r = u - u @ fitted
+        cost = psi @ self.w
+        value = self.factor * np.einsum("sai,abij,sbj->s", r, self.k, r, optimize=True)
         return lambda t: value[cost <= t + 1e-9].max()
 
     def cheap_cap(self):
