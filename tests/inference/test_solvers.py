@@ -301,7 +301,7 @@ def test_a_misspelt_solver_gets_a_suggestion():
 INTERRUPTED = """
 import math, sys, threading
 from agnostic_interference import Solver
-from agnostic_interference._bound import solvers
+from agnostic_interference._inference.optimiser import solvers
 from agnostic_interference._inference.optimiser.problem import maximize
 from tests.support.programs import random_program
 
