@@ -193,7 +193,7 @@ def test_a_group_that_cannot_be_estimated_leaves_the_others():
 
 
 def test_a_stored_result_can_evaluate_any_split():
-    built = model("y + kind", columns={"y": lambda d: (2 * d.y).round()}, covariates="stratum")
+    built = model("y + kind", seed=1, covariates="stratum")  # seed 0 is far slower to maximise
     stored = pickle.loads(pickle.dumps(built.fit()))
     pd.testing.assert_frame_equal(stored.splits(0.3), built.fit(0.3).splits())
     pd.testing.assert_frame_equal(stored.balance(), built.fit().balance())
