@@ -22,10 +22,10 @@ from .._progress import report
 from .._study.covariates import Covariates
 from .._study.outcomes import Outcome
 from .answers import Bound
-from .methods.check import Check, second_opinion
 from .methods.pooled import Pooled
 from .methods.protocol import Inference
 from .methods.search import Search
+from .methods.second_opinion import SecondOpinion, second_opinion
 from .redraws import checked
 from .sample.arms import Arms
 from .sample.case import Case
@@ -73,7 +73,7 @@ class Analysis:
     diagnostics: Diagnostics
     trimming_gain: float = 1.0
     trimmed_size: int = 0
-    check: Check | None = None
+    check: SecondOpinion | None = None
     balance: Balance | None = None
     narrowing: float | None = None
     noise: SimulationNoise | None = None

@@ -17,10 +17,10 @@ from .._errors import InterferenceError
 from .._exposure.estimand import Estimand
 from .._inference.analysis import Analysis, SimulationNoise
 from .._inference.answers import Bound, Test
-from .._inference.methods.check import Check
 from .._inference.methods.registry import METHODS
 from .._inference.methods.score import Score
 from .._inference.methods.search import Search
+from .._inference.methods.second_opinion import SecondOpinion
 from .._inference.sample.arms import Arms
 from .._inference.sample.case import Case
 from .._inference.sample.diagnostics import Diagnostics
@@ -62,7 +62,7 @@ _KEYS: dict[type, tuple[str, str]] = {
         "groups:independent_blocks "
         "largest_neighbourhood randomized",
     ),
-    Check: ("score_", "pvalue higher"),
+    SecondOpinion: ("score_", "pvalue higher"),
     Balance: ("covariate_", "names means deviations dropped propensities risks_bias"),
     SimulationNoise: ("noise_", "draws estimate lower"),
     Bound: ("bound_", "alpha lower gap error half_width removed status closed seconds"),
@@ -161,7 +161,7 @@ def _read_analysis(record: dict[str, Any], settings: Settings) -> Analysis | Non
         record,
         search=search,
         diagnostics=_read(Diagnostics, record),
-        check=_read(Check, record, score=score),
+        check=_read(SecondOpinion, record, score=score),
         balance=_read(Balance, record),
         noise=_read(SimulationNoise, record),
     )

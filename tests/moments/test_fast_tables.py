@@ -1,5 +1,6 @@
 """The engine for one exposure, against the convolution one, which enumeration checks."""
 
+import re
 from functools import cache
 
 import numpy as np
@@ -177,6 +178,7 @@ def test_every_table_discloses_the_approximation(no_budget):
     model = shape("random:150:4:strata2").model(CONTROL)
     approximate, exactly = model.fit(cov_type="score"), model.fit(moments="exact")
     assert approximate.tidy()["moments"].item() == "approximate pairs"
+    disclosure = re.compile(r"approximate\s+pair|Pair probabilities\s+approximate")
     for table in (lambda r: r.tidy().to_string(), lambda r: ai.compare([r]), summary_col):
-        assert "approximate" in str(table(approximate))
-        assert "approximate" not in str(table(exactly))
+        assert disclosure.search(str(table(approximate)))
+        assert not disclosure.search(str(table(exactly)))

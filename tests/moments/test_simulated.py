@@ -9,6 +9,7 @@ import pytest
 from scipy.stats import hypergeom
 
 import agnostic_interference as ai
+from agnostic_interference._design.pool_laws import PoolLaw
 from agnostic_interference._moments.chooser import Probabilities
 from tests.support import clean
 from tests.support import enumeration as brute
@@ -73,14 +74,14 @@ def test_draws_are_made_in_chunks(monkeypatch):
     """Ten times the draws must not mean larger arrays."""
     monkeypatch.setattr("agnostic_interference._design.draws._CHUNK_CELLS", 50_000)
     monkeypatch.setattr("agnostic_interference._design.draws._CACHE_CELLS", 0)
-    sizes, original = [], ai._designs.base.Law.sample
+    sizes, original = [], PoolLaw.draw
 
-    def sample(self, rng, first, count):
+    def draw(self, rng, first, count):
         sizes.append(count)
         return original(self, rng, first, count)
 
     fitted = clean.model()
-    monkeypatch.setattr(ai._designs.base.Law, "sample", sample)
+    monkeypatch.setattr(PoolLaw, "draw", draw)
     fitted.fit(moments=ai.Simulated(20_000))
     assert max(sizes) == 50_000 // 128
 

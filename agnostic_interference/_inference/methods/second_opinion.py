@@ -25,7 +25,7 @@ FAR_HIGHER = 0.25
 
 
 @dataclass(frozen=True)
-class Check:
+class SecondOpinion:
     """What the score method says of another method's bound.
 
     Attributes
@@ -59,12 +59,12 @@ class Check:
         return None if self.score is None else self.score.record()
 
 
-def second_opinion(case: Case, moments: PairMoments, split: int, bound: Bound) -> Check:
+def second_opinion(case: Case, moments: PairMoments, split: int, bound: Bound) -> SecondOpinion:
     """Fit the score method beside the one whose best split gave this `bound`."""
     try:
         pooled = Pooled.of(case, moments.pooled)
     except (SimulationError, TooLargeError):
-        return Check(None)
+        return SecondOpinion(None)
     null, settings = NullTest.of(pooled), case.settings
     z = max(null.z(k, estimate) if estimate else 0.0 for k, estimate in enumerate(case.estimates))
     pvalue = (
@@ -73,8 +73,8 @@ def second_opinion(case: Case, moments: PairMoments, split: int, bound: Bound) -
     try:
         score = Score.from_null(pooled, null, moments)
     except (SimulationError, TooLargeError):
-        return Check(pvalue)
-    return Check(pvalue, _far_higher(score, split, bound), score)
+        return SecondOpinion(pvalue)
+    return SecondOpinion(pvalue, _far_higher(score, split, bound), score)
 
 
 def _far_higher(score: Score, split: int, bound: Bound) -> float | None:
