@@ -150,6 +150,11 @@ def analyse(
     arms, balance = observed.adjusted(plain)
     case = Case(arms, split_outcome(outcome, arms, observed.subset), settings)
     if settings.variance_floor:
+        if not method.floors:
+            raise OptionError(
+                f"variance_floor belongs to the paper's theorem, which does not cover this bound "
+                f"(cov_type={method.label!r} for {outcome.name}). Fit without the floor."
+            )
         case = replace(case, groups=_floor_groups(case, observed))
     uses_pairs = method.needs is not Needs.PROPENSITIES
     if isinstance(moments, DrawnMoments):

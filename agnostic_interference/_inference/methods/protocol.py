@@ -34,6 +34,8 @@ class Inference(ABC):
         What the summary adds to "exact", if the method approximates beyond the probabilities.
     adjusts
         Whether it can use covariates.
+    floors
+        Whether it applies the `case`'s variance floor. If not, ``variance_floor=True`` is refused.
     recommended
         Whether it is the method that the others with a variance are checked against.
     """
@@ -43,13 +45,17 @@ class Inference(ABC):
     note: ClassVar[str | None] = None
     expansion: ClassVar[str | None] = None
     adjusts: ClassVar[bool] = False
+    floors: ClassVar[bool] = False
     recommended: ClassVar[bool] = False
 
     case: Case
 
     @abstractmethod
     def bound(self, split: int, alpha: float, seconds: float) -> Bound:
-        """The lower bound at level 1 - alpha. A search for it may take so many seconds."""
+        """The lower bound at level 1 - alpha. A search for it may take so many seconds.
+
+        alpha has paid for the other splits, but not for the ``case.settings.tails`` directions.
+        """
 
     @abstractmethod
     def test(self, split: int, at_most: float, known: Bound) -> Test:

@@ -10,7 +10,12 @@ from .protocol import Inference
 from .residual import Residual
 from .score import Score
 
-METHODS: dict[str, type[Inference]] = {method.label: method for method in (Choi, Residual, Score)}
+_ALL: list[type[Inference]] = [
+    Choi,
+    Residual,
+    Score,
+]
+METHODS = {method.label: method for method in _ALL}
 
 _SANDWICHES = ("nonrobust", "robust", "cluster", "clustered", "hac", "hetero", "iid", "unadjusted")
 

@@ -46,6 +46,7 @@ class Score(Inference):
     )
     needs = Needs.PAIRS
     adjusts = True
+    floors = True
     recommended = True
 
     residual: Residual

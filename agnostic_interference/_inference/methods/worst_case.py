@@ -22,6 +22,8 @@ _Self = TypeVar("_Self", bound="WorstCase")
 class WorstCase(Inference):
     """The paper's bound, under whichever variance `form` holds."""
 
+    floors = True
+
     form: Form
     _problems: dict[int, Problem] = field(default_factory=dict, init=False)
 
