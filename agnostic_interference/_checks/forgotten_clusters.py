@@ -47,7 +47,7 @@ class Repeats:
 def forgotten_clusters(evidence: Evidence) -> Iterator[Finding]:
     """Warn if rows that the design randomizes apart share a treatment."""
     experiment = evidence.experiment
-    design, law, lottery = experiment.design, experiment.law, experiment.stages[0].closed_form
+    design, law, lottery = experiment.design, experiment.law, experiment.stages[0].lottery
     if lottery is None:  # the chance of the repeats cannot be had from draws
         return
     rows = np.flatnonzero(lottery.random)

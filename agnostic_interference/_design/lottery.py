@@ -52,7 +52,7 @@ class Stage(Protocol):
         """The saturation that the winners get, or None if they get the treatment."""
 
     @property
-    def closed_form(self) -> Lottery | None:
+    def lottery(self) -> Lottery | None:
         """The stage's exact law, or None if it is known only by draws."""
 
     def imbalance(self, values: Array) -> Imbalance:
@@ -104,7 +104,7 @@ class Lottery:
         return whole.among(whole.random)
 
     @property
-    def closed_form(self) -> Lottery:
+    def lottery(self) -> Lottery:
         """As a `Stage`, it is its own exact law."""
         return self
 

@@ -95,7 +95,7 @@ class DrawnStage:
     law: SampledLaw
     treated: Array
     saturation_won = None
-    closed_form = None
+    lottery = None
 
     @cached_property
     def _draws(self) -> Array:
