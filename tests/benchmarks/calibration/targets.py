@@ -3,7 +3,8 @@
 A call's run settles a scenario if the exact one-sided upper limit for its error rate is within the
 target. Otherwise the scenario has a longer run, on fresh assignments. Only its last run is
 reported, so the bad luck that sent it on does not count against it. One that truly misses a target
-is settled early with a chance of at most `RISK` in each run but the last.
+is settled by the first run with a chance of at most `RISK`. Later runs are dear, so after them a
+scenario goes on only if its error rate is above the target, or within `NEAR` of it.
 """
 
 import numpy as np
@@ -12,7 +13,7 @@ from scipy.stats import beta
 
 KEY = ["setting", "scenario", "call"]
 RUNS = (150, 500, 2000)
-RISK = 0.025
+RISK, NEAR = 0.025, 0.01
 SCORE_WRONG, SCORE_SCENARIOS, SCORE_UNWARNED = 0.06, 0.99, 0.065
 DEFAULT_UNWARNED = 0.07
 ORDINARY_WARNED = 0.10
@@ -33,17 +34,20 @@ def too_few(run):
     return run["fits"] < LEAST_FITTED * run["draws"]
 
 
-def unsettled(run):
+def unsettled(run, first=True):
     """A score call within its target for coverage is within the one for unwarned errors too."""
     default = run["call"] == "default"
     errors = run["unwarned"].where(default, run["wrong"])
-    return upper_limit(errors, run["fits"]) > np.where(default, DEFAULT_UNWARNED, SCORE_WRONG)
+    target = np.where(default, DEFAULT_UNWARNED, SCORE_WRONG)
+    if first:
+        return upper_limit(errors, run["fits"]) > target
+    return errors > (target - NEAR) * run["fits"]
 
 
 def to_run_again(run, first):
     """By setting and scenario, the calls that this run leaves open."""
     again = {}
-    open_ = unsettled(run) & ~too_few(run) if first else unsettled(run)
+    open_ = unsettled(run) & ~too_few(run) if first else unsettled(run, first=False)
     for setting, scenario, call in run.loc[open_, KEY].to_numpy().tolist():
         again.setdefault(setting, {}).setdefault(scenario, []).append(call)
     return again
