@@ -1,0 +1,169 @@
+"""A dose's moments against a listing of every assignment."""
+
+from functools import cache
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+
+from agnostic_interference._design.draws import Assignment
+from agnostic_interference._design.pools import Pools
+from agnostic_interference._exposure.specification import Indicator, Specification
+from agnostic_interference._exposure.weights import Weights
+from agnostic_interference._moments.doses import closed_form, fourier
+from tests.support import enumeration as brute
+from tests.support.dense_dose import Doses
+from tests.support.pools import permuted, within_clusters
+
+N = 9
+UNIT, GROUP, PAIR = np.arange(N), np.arange(N) // 3, np.array([0, 0, 1, 1, 2, 2, 3, 4, 5])
+STRATUM, RATES = (
+    np.array([0, 1, 0, 0, 1, 1, 0, 1, 0]),
+    np.array([0.3, 0.5, 0.5, 0.8, 1, 0, 0.3, 0.6, 0.5]),
+)
+ELIGIBLE, SHARES = UNIT != 4, {0.0: 0.2, 0.5: 0.3, 0.8: 0.5}
+LEVELS = np.array([0.2, 0.7, 0.7])
+
+
+@cache
+def design(name):
+    """Its pools and its listing."""
+    two_stage = GROUP, np.array(list(SHARES)), np.array(list(SHARES.values()))
+    if name == "coins":
+        return Pools.of_rates(UNIT, RATES), brute.bernoulli(RATES)
+    if name == "strata":
+        return Pools.of_shares(UNIT, STRATUM, np.array([0.4, 0.5])), brute.stratified(
+            STRATUM, [2, 2]
+        )
+    if name == "cluster coins":
+        return Pools.of_rates(PAIR, np.full(6, 0.4)), brute.clustered(
+            PAIR, brute.bernoulli([0.4] * 6)
+        )
+    if name == "clusters":
+        listing = brute.clustered(PAIR, brute.stratified([0] * 6, [3]))
+        pools = Pools.of_shares(PAIR, np.zeros(6, int), np.array([0.5]), UNIT != 1)
+        return pools, [(chance, x * (UNIT != 1), None) for chance, x, _ in listing]
+    if name in ("two-stage", "two-stage coins"):
+        within = "bernoulli" if "coins" in name else "complete"
+        return Pools.of_saturations(*two_stage, by_rate="coins" in name), brute.two_stage(
+            GROUP, SHARES, within
+        )
+    options = {"by_rate": "coins" in name, "eligible": ELIGIBLE, "size": np.array([3, 3, 4])}
+    pools = Pools.of_permuted(GROUP, LEVELS, np.zeros(3, int), **options)
+    return pools, within_clusters(GROUP, permuted(LEVELS, np.zeros(3, int)), *options.values())
+
+
+def moments(name, bar, weights, seed, *, near=None):
+    """The engine's and the listing's. Without `weights`, the dose is the saturation."""
+    pools, listing = design(name)
+    rng, (chance, x, shares) = np.random.default_rng(seed), zip(*listing)
+    chance, x, drawn = np.array(chance), np.array(x).T, rng.choice(len(listing), p=chance)
+    near = np.eye(N, dtype=int)[(UNIT + 1) % N] * (UNIT % 4 > 0)[:, None] if near is None else near
+    own, ones = Weights.own(N), np.ones(N, int)
+    given = {"X": [own], "neighbours": [own, Weights(sp.csr_array(near))]}.get(bar, [])
+    given += [Weights(sp.csr_array(near))] * (bar == "X == 0 + neighbours")
+    required = ((Indicator(own, ones), int("1" in bar)),) * ("==" in bar)
+    dose = (
+        Indicator(own, ones, 0.5)
+        if weights is None
+        else Indicator(Weights(sp.csr_array(weights)), ones)
+    )
+    term = Specification((dose,), required, (), tuple(given))
+    assignment = Assignment(x[:, drawn], shares[drawn])
+    codes = sum((w.total(x * 2 ** UNIT[:, None]) for w in given), 0 * x)
+    meets = x == required[0][1] if required else x >= 0
+    truth = Doses(
+        chance, drawn, np.array(shares).T if weights is None else weights @ x, codes, meets
+    )
+    found = closed_form.ClosedFormDoses(term, pools, assignment, UNIT, exact=True).recentred()
+    (analysed,) = np.nonzero(found.propensities.lowest.min(axis=1) > 0)
+    assert analysed.tolist() == truth.units
+    return found.take(analysed), truth
+
+
+def assert_same(found, truth, tolerance=1e-9):
+    if not truth.n:
+        return
+    close = {"abs": tolerance, "rel": tolerance}
+    assert found.scale == pytest.approx(truth.m, **close)
+    assert found.signed_weight == pytest.approx(truth.g, **close)
+    assert 1 / found.propensities.observed == pytest.approx(truth.squares, **close)
+    k, identity = found.covariance, np.eye(truth.n)
+    assert k.matrix.times(identity) == pytest.approx(truth.k, **close)
+    assert k.variance == pytest.approx(np.diag(truth.k), **close)
+    assert k.matrix.diagonal == pytest.approx(np.diag(truth.k), **close)
+    assert (k.shift is not None) == truth.can_fail
+
+
+def network(seed, values=(0.5, 1, 2.25)):
+    rng = np.random.default_rng(seed)
+    return rng.choice(values, (N, N)) * (rng.random((N, N)) < 0.55) * (1 - np.eye(N))
+
+
+BARS = ["", "X", "X == 0", "X == 1", "neighbours", "X == 0 + neighbours"]
+INDEPENDENT = ["coins", "strata", "cluster coins", "clusters", "two-stage", "two-stage coins"]
+
+
+@pytest.mark.parametrize("bar", BARS)
+@pytest.mark.parametrize("name", INDEPENDENT)
+def test_a_weighted_count(name, bar):
+    for seed in range(2):
+        found, truth = moments(name, bar, network(seed), seed)
+        assert truth.n
+        assert_same(found, truth)
+        if truth.can_fail:
+            member = design(name)[0].member[truth.units]
+            apart = member[:, None] != member
+            shift = found.covariance.shift.times(np.eye(truth.n))
+            assert shift * apart == pytest.approx(truth.shift * apart, abs=1e-9)
+
+
+@pytest.mark.parametrize("name", INDEPENDENT)
+def test_weights_without_a_common_step(name):
+    assert_same(*moments(name, "X == 0", network(0, np.exp(-np.arange(7) / 3)), 0), 1e-5)
+
+
+@pytest.mark.parametrize("bar", BARS)
+@pytest.mark.parametrize("name", ["two-stage", "two-stage coins"])
+def test_a_saturation(name, bar):
+    found, truth = moments(name, bar, None, 0)
+    assert truth.n
+    assert_same(found, truth)
+
+
+@pytest.mark.parametrize("bar", BARS[:4])
+@pytest.mark.parametrize("name", ["permuted", "permuted coins"])
+@pytest.mark.parametrize("counted", [True, False])
+def test_permuted_saturations_are_exact_within_the_own_cluster(name, bar, counted):
+    weights = network(1) * (GROUP[:, None] == GROUP) if counted else None
+    found, truth = moments(name, bar, weights, 0)
+    assert truth.n and found.covariance.approximation is None
+    assert_same(found, truth)
+    if truth.can_fail:
+        apart = GROUP[truth.units, None] != GROUP[truth.units]
+        shift = found.covariance.shift.times(np.eye(truth.n))
+        assert shift * apart == pytest.approx(truth.shift * apart, abs=1e-9)
+
+
+@pytest.mark.parametrize("bar", BARS[:4])
+def test_permuted_saturations_have_exact_means_across_clusters(bar):
+    found, truth = moments("permuted", bar, network(1), 0)
+    assert found.excess * found.compared == pytest.approx(truth.g * truth.m)
+    assert "permuting" in found.covariance.approximation
+
+
+@pytest.mark.parametrize("rate", [0.01, 0.2, 0.5, 0.9])
+def test_the_shortest_series_is_within_a_percent_and_not_low_on_average(rate, monkeypatch):
+    rng, size = np.random.default_rng(0), 300
+    weights = np.zeros((size, size))
+    for unit, row in enumerate(weights):
+        row[: 1 + unit % 12] = np.exp(-rng.uniform(0, 4, 1 + unit % 12))
+    term = Specification((Indicator(Weights(sp.csr_array(weights)), np.ones(size)),))
+    inputs = Pools.of_rates(np.arange(size), np.full(size, rate)), Assignment(np.zeros(size, int))
+    monkeypatch.setattr(fourier, "WORK", 0)
+    found = closed_form.ClosedFormDoses(term, *inputs, np.arange(size), exact=False).recentred()
+    chance, x, _ = zip(*brute.bernoulli([rate] * 12))
+    exact = np.maximum(weights[:, :12] @ (np.array(x).T - rate), 0) @ chance
+    assert "mean distance" in found.covariance.approximation
+    assert found.scale == pytest.approx(exact, rel=0.01)
+    assert (found.scale / exact).mean() > 1 - 1e-4
