@@ -51,10 +51,11 @@ class Study:
     rows: tuple[Row, ...]
     notes: tuple[str, ...]
 
-    def method_for(self, outcome: Outcome, cov_type: str) -> type[Inference]:
-        """The inference method that a `cov_type` comes to for this outcome."""
+    def method_for(self, term: Comparison, outcome: Outcome, cov_type: str) -> type[Inference]:
+        """The inference method that a `cov_type` comes to for this term and outcome."""
         binary = is_binary(outcome, self.experiment.subset)
-        return choose_method(cov_type, binary, self.covariates is not None)
+        recentred = term.specification.dose or outcome.ranked
+        return choose_method(cov_type, binary, self.covariates is not None, recentred)
 
     def under(self, assignment: Assignment) -> Study:
         """The same study, had the design drawn this assignment."""
@@ -170,7 +171,8 @@ class TermPipeline:
 
     def under(self, study: Study) -> TermPipeline:
         """The same term under another assignment, with these probabilities if they still hold."""
-        vary = self._comparison.specification.conditional or self.settings.simulated
+        term = self._comparison.specification
+        vary = term.conditional or term.dose or self.settings.simulated
         if vary or not study.experiment.law.draws_like(self._study.experiment.law):
             return TermPipeline(
                 study, self._comparison, self.settings, self._intents, self._candidates, self._keep
@@ -216,8 +218,9 @@ class TermPipeline:
             experiment.subset,
             study.covariates,
         )
-        moments = self._probabilities.moments(population.rows, among)
-        method = study.method_for(outcome, cov_type)
+        method, source = study.method_for(self._comparison, outcome, cov_type), self._probabilities
+        rows = population.rows
+        moments = source.dose_moments(rows) if specification.dose else source.moments(rows, among)
         return analyse(observed, population, moments, outcome, method, self.settings, brief=brief)
 
 
@@ -283,14 +286,18 @@ def _fit_term(study: Study, comparison: Comparison, settings: Settings) -> Mappi
     """The rows of one term, by label."""
     rows = [row for row in study.rows if row.comparison is comparison]
     intents = [
-        Intent(row.group, row.candidates, study.method_for(row.outcome, settings.cov_type).needs)
+        Intent(
+            row.group,
+            row.candidates,
+            study.method_for(comparison, row.outcome, settings.cov_type).needs,
+        )
         for row in rows
     ]
     candidates = np.any([row.candidates for row in rows], axis=0)
     term = TermPipeline(study, comparison, settings, intents, candidates)
     try:
         populations = [term.population(row.group, row.candidates) for row in rows]
-    except SimulationError as error:
+    except (NotEstimableError, SimulationError) as error:
         return {row.label: (None, error) for row in rows}
     attempts: dict[str, _Attempt] = {}
     for group in sorted(study.groups, key=lambda group: group.rows.argmax()) or (None,):

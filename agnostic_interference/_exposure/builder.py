@@ -26,9 +26,11 @@ from .._inputs.formula.syntax import (
     Own,
     Restriction,
     Saturation,
+    is_dose,
 )
 from .._inputs.networks.links import Links, at_distance
 from .._inputs.networks.lookup import NetworkLookup
+from .dose_weights import describe_weights, times_column
 from .specification import Indicator, Specification
 from .weights import Weights, among_rows, cluster_weights, group_weights
 
@@ -39,7 +41,8 @@ class Builder:
     """Builds each term's specification, for the rows in `subset`.
 
     For the guards it keeps `neighbourhoods`, every set of neighbours with the words for it, and
-    `shares`, the exposures that go by a share, with the weights that it is taken of.
+    `shares`, the exposures that go by a share, with the weights that it is taken of. Its `notes` are
+    for the summary.
     """
 
     def __init__(
@@ -59,6 +62,8 @@ class Builder:
         self._groups: dict[tuple[str, ...], Labels] = {}
         self.neighbourhoods: dict[str, Weights] = {}
         self.shares: list[tuple[Exposure, Weights]] = []
+        self.notes: list[str] = []
+        self._ignored: set[str] = set()
 
     def specifications(self, formula: Formula) -> list[Specification]:
         """One specification for each term."""
@@ -67,9 +72,15 @@ class Builder:
             self._indicator(p) for p in formula.given if isinstance(p, Exposure | Saturation)
         )
         treatments = tuple(self._units(p) for p in formula.given if isinstance(p, Own | Neighbors))
+        given_own = any(isinstance(part, Own) for part in formula.given)
         return [
             Specification(
-                tuple(map(self._indicator, term.factors)), required, exposures, treatments
+                tuple(map(self._indicator, term.factors)),
+                required,
+                exposures,
+                treatments,
+                given_own,
+                is_dose(term.factors[0]),
             )
             for term in formula.terms
         ]
@@ -108,7 +119,7 @@ class Builder:
     def _indicator(self, factor: ContrastFactor) -> Indicator:
         size = len(self._table)
         if not isinstance(factor, Exposure):
-            level = factor.at_least if isinstance(factor, Saturation) else None
+            level = (factor.at_least or 0.0) if isinstance(factor, Saturation) else None
             return Indicator(Weights.own(size), np.ones(size, dtype=np.int64), level)
         weights = self._units(factor.units)
         if factor.clusters:
@@ -117,6 +128,9 @@ class Builder:
                     "count='clusters' needs a Clustered design, which treats whole clusters."
                 )
             weights = cluster_weights(weights, self._cluster_rows, self._subset)
+        if is_dose(factor):
+            return Indicator(self._dose_weights(factor, weights), np.ones(size, dtype=np.int64))
+        self._warn_of_ignored_weights(factor)
         if isinstance(factor.threshold, Node):
             return Indicator(weights, self._threshold_column(factor.threshold))
         if factor.share is None:
@@ -124,6 +138,43 @@ class Builder:
         self.shares.append((factor, weights))
         needed = np.ceil(factor.share * weights.total(np.ones(size)) - 1e-9)
         return Indicator(weights, np.maximum(needed, 1).astype(np.int64))
+
+    def _weighted_links(self, exposure: Exposure) -> tuple[str, Links] | None:
+        """The name and the links of its network, if they have unequal weights that bear on it."""
+        network = exposure.units.network
+        if isinstance(network, Group) or exposure.units.distance > 1 or exposure.clusters:
+            return None
+        links = self._networks.between_units(network)
+        return (network.value, links) if links.weighted else None
+
+    def _warn_of_ignored_weights(self, exposure: Exposure) -> None:
+        if (found := self._weighted_links(exposure)) and (name := found[0]) not in self._ignored:
+            self._ignored.add(name)
+            warn(
+                f"Network {show(name)} has unequal weights, and exposure(...) ignores them: every "
+                f"link counts as one. To compare by the weighted sum of treated neighbours, write "
+                f"dose({name if name.isidentifier() else f'`{name}`'}).",
+                DataWarning,
+            )
+
+    def _dose_weights(self, dose: Exposure, counted: Weights) -> Weights:
+        """What the dose counts, times the links' weights and its `weight` column."""
+        source = column = None
+        if found := self._weighted_links(dose):
+            name, links = found
+            counted, source = (
+                Weights(counted.listed * links.weight_matrix(name)),
+                links.weight_source,
+            )
+        if dose.weight is not None:
+            node = fixed_in_advance(dose.weight, self._randomized, "A weight")
+            column, clusters = (
+                column_name(node, self._table),
+                self._cluster_rows if dose.clusters else None,
+            )
+            counted = times_column(counted, self._table, column, self._subset, clusters)
+        self.notes.append(describe_weights(dose, source, column))
+        return counted
 
     @cached_property
     def _cluster_rows(self) -> Array | None:

@@ -32,13 +32,19 @@ class Indicator:
     saturation: float | None = None
     saturation_place: Array | None = None
 
+    def amount(self, assignment: Assignment) -> Array:
+        """The count or the share itself, which is what a dose compares by."""
+        if self.saturation is None:
+            return self.weights.total(assignment.treated)
+        assert assignment.saturation is not None
+        place = self.saturation_place
+        return assignment.saturation if place is None else assignment.saturation[place]
+
     def value(self, assignment: Assignment) -> Array:
         """The indicator of each unit under an assignment, or units by draws."""
         if self.saturation is None:
-            return (self.threshold <= self.weights.total(assignment.treated).T).T
-        assert assignment.saturation is not None
-        reached = reaches(assignment.saturation, self.saturation)
-        return reached if self.saturation_place is None else reached[self.saturation_place]
+            return (self.threshold <= self.amount(assignment).T).T
+        return reaches(self.amount(assignment), self.saturation)
 
 
 def reaches(share: Array, level: Array | float) -> Array:
@@ -58,12 +64,19 @@ class Specification:
         R: indicators, with the value that each must have for the unit to be compared.
     given_exposures, given_treatments
         T: the values of these indicators, and each treatment that these weights count.
+    given_own
+        Whether the unit's own treatment is among those.
+    dose
+        Whether the contrast is its one indicator's `amount`. A unit's arm is then the side of its
+        expectation that the amount falls on, which takes the design to work out.
     """
 
     contrast: tuple[Indicator, ...]
     required: tuple[tuple[Indicator, int], ...] = ()
     given_exposures: tuple[Indicator, ...] = ()
     given_treatments: tuple[Weights, ...] = ()
+    given_own: bool = False
+    dose: bool = False
 
     @property
     def conditions(self) -> tuple[Indicator, ...]:
@@ -102,6 +115,7 @@ class Specification:
 
     def arms(self, assignment: Assignment) -> Array:
         """Z under an assignment: 1, 0 or NOT_COMPARED."""
+        assert not self.dose
         deciding = self.indicators[: len(self.contrast) + len(self.required)]
         return self.arm_of([indicator.value(assignment) for indicator in deciding])
 
@@ -145,7 +159,8 @@ class Specification:
     def by_member(self, law: Law, rows: Array) -> Specification:
         """For the units in `rows`, as a function of assignments by member."""
         size, members = len(law.member), int(law.member.max()) + 1
-        kind = np.int16 if size < 2**15 else np.int32  # no count passes the number of rows
+        kind: type = np.int16 if size < 2**15 else np.int32  # no count passes the number of rows
+        kind = np.float64 if self.dose else kind
         place = None if law.saturation_place is None else law.saturation_place[rows]
 
         def at_rows(indicator: Indicator) -> Indicator:
@@ -167,4 +182,6 @@ class Specification:
             tuple((changed(indicator), wanted) for indicator, wanted in self.required),
             tuple(map(changed, self.given_exposures)),
             tuple(map(of_weights, self.given_treatments)),
+            self.given_own,
+            self.dose,
         )

@@ -11,9 +11,9 @@ from .._arrays import Array
 from .._design.draws import Assignment
 from .._design.law import Law
 from .._errors import DataWarning, NotEstimableError, OptionError, warn
-from .._exposure.specification import Specification
+from .._exposure.specification import NOT_COMPARED, Specification
 from .._moments.declining import LimitNote
-from .._moments.moments import DrawnMoments, ExactMoments
+from .._moments.moments import DoseMoments, DrawnMoments, ExactMoments
 from .._moments.simulation.draws import FOLDS
 from .._moments.tables import Needs
 from .._numbers import rounded_down
@@ -22,6 +22,7 @@ from .._progress import report
 from .._study.covariates import Covariates
 from .._study.outcomes import Outcome
 from .answers import Bound
+from .methods.dose_score import DoseScore
 from .methods.pooled import Pooled
 from .methods.protocol import Inference
 from .methods.search import Search
@@ -32,7 +33,11 @@ from .sample.case import Case
 from .sample.diagnostics import ARM_NAMES, Diagnostics, diagnose
 from .sample.population import Population
 from .sample.raking import Balance, adjust
+from .sample.ranks import case_of
+from .sample.recentring import adjust_parts, of_threshold, recentre
 from .sample.splits import split_outcome
+
+Moments = ExactMoments | DrawnMoments | DoseMoments
 
 
 class NoFloorError(OptionError, NotEstimableError):
@@ -116,28 +121,43 @@ class ObservedTerm:
     subset: Array
     covariates: Covariates | None
 
-    def arms(self, rows: Array, propensity: Array) -> Arms:
+    def arms(self, rows: Array, moments: Moments, ranked: bool = False) -> Arms:
         """These units with the design's weights, or NotEstimableError if an arm is empty."""
-        arm, clusters = self.specification.arms(self.assignment)[rows], self.law.clusters
-        for which, name in enumerate(ARM_NAMES):
+        if isinstance(moments, DoseMoments):
+            signed = moments.doses.signed_weight
+            arm = np.where(signed == 0, NOT_COMPARED, signed > 0).astype(np.int8)
+        else:
+            arm = self.specification.arms(self.assignment)[rows]
+        for which in (0, 1):
             if not (arm == which).any():
-                raise NotEstimableError(
-                    f"The {name} arm is empty: none of the {len(rows):,} analysed units is in it. "
-                    f"Choose a {'lower' if which else 'higher'} threshold or a larger subset."
-                )
-        return Arms(rows, arm, propensity, None if clusters is None else clusters[rows], None, None)
+                raise NotEstimableError(self._empty(which, len(rows)))
+        clusters = None if self.law.clusters is None else self.law.clusters[rows]
+        arms = Arms(rows, arm, moments.propensity, clusters, None, None)
+        own = self.assignment.treated[rows] if self.specification.given_own else None
+        if isinstance(moments, DoseMoments):
+            return recentre(arms, signed, moments.doses.compared, own, moments.doses.excess)
+        return recentre(arms, *of_threshold(arms), own) if ranked else arms
+
+    def _empty(self, arm: int, size: int) -> str:
+        start = f"The {ARM_NAMES[arm]} arm is empty: none of the {size:,} analysed units"
+        if self.specification.dose:
+            side = "above" if arm else "below"
+            return f"{start} has a dose {side} its expectation. Use a larger subset."
+        side = "lower" if arm else "higher"
+        return f"{start} is in it. Choose a {side} threshold or a larger subset."
 
     def adjusted(self, arms: Arms) -> tuple[Arms, Balance | None]:
         """The same units, raked to the covariates if there are any."""
         if self.covariates is None:
             return arms, None
-        return adjust(arms, self.covariates.names, self.covariates.matrix)
+        rake = adjust if arms.recentring is None else adjust_parts
+        return rake(arms, self.covariates.names, self.covariates.matrix)
 
 
 def analyse(
     observed: ObservedTerm,
     population: Population,
-    moments: ExactMoments | DrawnMoments,
+    moments: Moments,
     outcome: Outcome,
     method: type[Inference],
     settings: Settings,
@@ -146,25 +166,26 @@ def analyse(
 ) -> Analysis:
     """Estimate and bound, or raise NotEstimableError. `brief` skips what only a summary shows."""
     outcome.check_direction(settings.direction)
-    plain = observed.arms(population.rows, moments.propensity)
+    plain = observed.arms(population.rows, moments, outcome.ranked)
     arms, balance = observed.adjusted(plain)
-    case = Case(arms, split_outcome(outcome, arms, observed.subset), settings)
+    case = case_of(arms, split_outcome(outcome, arms, observed.subset), settings)
     if settings.variance_floor:
         if not method.floors:
             raise OptionError(
                 f"variance_floor belongs to the paper's theorem, which does not cover this bound "
-                f"(cov_type={method.label!r} for {outcome.name}). Fit without the floor."
+                f"({'a dose or ranks' if arms.recentring else repr(method.label)}). Fit without the floor."
             )
         case = replace(case, groups=_floor_groups(case, observed))
     uses_pairs = method.needs is not Needs.PROPENSITIES
     if isinstance(moments, DrawnMoments):
         moments = replace(moments, every_pair=method.needs is Needs.EVERY_PAIR)
-    elif uses_pairs:
+    elif uses_pairs and isinstance(moments, ExactMoments):
         moments = checked(moments, case, observed.specification, observed.law, observed.assignment)
-    if uses_pairs and arms.basis is not None:
+    if uses_pairs and arms.basis is not None and arms.recentring is None:
+        assert not isinstance(moments, DoseMoments)
         arms = replace(arms, leverage=Pooled.of(case, moments.pooled).leverage())
         case = replace(case, arms=arms)
-    search = Search(method.fit(case, moments))
+    search = Search(_fitted(method, case, moments))
     report("maximising")
     split, bound = search.best(settings.alpha)
     analysis = Analysis(
@@ -177,27 +198,37 @@ def analyse(
         limit_notes=moments.limit_notes,
     )
     if uses_pairs and not method.recommended and (bound.lower > 0 or not brief):
+        assert not isinstance(moments, DoseMoments)
         analysis = replace(analysis, check=second_opinion(case, moments, split, bound))
     if brief:
         return analysis
 
-    def refit(arms: Arms, moments: ExactMoments | DrawnMoments) -> Inference:
+    def refit(arms: Arms, moments: Moments) -> Inference:
         """The reported split alone, in the same direction, under other weights."""
-        alone = Case(arms, case.splits.only(split), settings, case.groups, case.positive[[split]])
-        return method.fit(alone, moments)
+        alone = replace(
+            case, arms=arms, splits=case.splits.only(split), fixed=case.positive[[split]]
+        )
+        return _fitted(method, alone, moments)
 
     if arms.basis is not None:
         without = refit(plain, moments).bound(0, bound.alpha, settings.solver.time_limit)
-        analysis = replace(analysis, narrowing=bound.half_width / without.half_width)
+        if without.half_width:
+            analysis = replace(analysis, narrowing=bound.half_width / without.half_width)
     if isinstance(moments, DrawnMoments):
 
         def replicate(fold: int) -> Inference:
             rest = replace(moments, fold=fold)
-            weighted = observed.adjusted(replace(plain, propensity=rest.propensity))[0]
+            weighted = observed.adjusted(observed.arms(plain.rows, rest, outcome.ranked))[0]
             return refit(replace(weighted, leverage=arms.leverage), rest)
 
         analysis = replace(analysis, noise=_jackknife(analysis, replicate, moments.draws))
     return replace(analysis, approximation=moments.approximation if uses_pairs else None)
+
+
+def _fitted(method: type[Inference], case: Case, moments: Moments) -> Inference:
+    if isinstance(moments, DoseMoments):
+        return DoseScore.of(case, moments.doses.covariance)
+    return method.fit(case, moments)
 
 
 def _floor_groups(case: Case, observed: ObservedTerm) -> int:

@@ -26,9 +26,12 @@ from .._progress import report
 from . import binomial, fourier
 from .convolution.engine import Convolution
 from .declining import Declined, LimitNote, declines_beyond_limits, limit_notes, or_refuse
-from .moments import DrawnMoments, ExactMoments, SharedDraws
+from .doses.closed_form import ClosedFormDoses
+from .doses.drawn import DrawnDoses
+from .moments import DoseMoments, DrawnMoments, ExactMoments, SharedDraws
 from .near_pairs import CountedUnits
 from .one_exposure import Counts, OneExposure
+from .recentred import Recentred
 from .simulation.engine import Simulation
 from .tables import ARMS, Needs, PairTable, Propensities
 
@@ -77,6 +80,7 @@ class Probabilities:
         self._law, self._specification, self._assignment = law, specification, assignment
         self.rows, self._names, self.settings, self._keep = rows, names, settings, keep
         self._made: dict[bytes, ExactMoments | DrawnMoments] = {}
+        self._dose_moments: dict[bytes, DoseMoments] = {}
         self._early_tables: dict[bytes, PairTable] = {}
         self.limit_notes: tuple[LimitNote, ...] = ()
         literal = [int(r.candidates.sum()) for r in requests if r.needs is Needs.LITERAL]
@@ -86,7 +90,7 @@ class Probabilities:
     def _choose(self, requests: Sequence[Request]) -> ClosedForm | None:
         """The closed form, or None if even the propensities are to come from draws."""
         pools = self._law.closed_form
-        if pools is None:
+        if pools is None or self._specification.dose:
             return None
         closed_form = ClosedForm(self._specification, pools, self._assignment, self.rows)
         if pools.permutation is None:
@@ -122,9 +126,29 @@ class Probabilities:
     @cached_property
     def propensities(self) -> Propensities:
         """Those of the `rows`. From draws, this may raise SimulationError."""
+        if self._specification.dose:
+            return self._doses.propensities
         if self._closed_form is None:
             return self._simulation.estimated_positivity()
         return or_refuse(self._closed_form.propensities)
+
+    @cached_property
+    def _doses(self) -> Recentred:
+        """A dose's expectation must be exact where it can be, so it is drawn only if it must be."""
+        term, assignment, rows = self._specification, self._assignment, self.rows
+        if (pools := self._law.closed_form) is not None:
+            how = {"exact": self.settings.exact, "two_stage": self._law.assigns_saturations}
+            return ClosedFormDoses(term, pools, assignment, rows, **how).recentred()
+        assert self.settings.simulated is not None
+        return DrawnDoses(term, self._law, assignment, rows, self.settings.simulated).recentred()
+
+    def dose_moments(self, rows: Array) -> DoseMoments:
+        """Those of a dose's analysed `rows`."""
+        if (key := rows.tobytes()) not in self._dose_moments:
+            self._dose_moments = {
+                key: DoseMoments(self._doses.take(np.searchsorted(self.rows, rows)))
+            }
+        return self._dose_moments[key]
 
     def moments(self, rows: Array, among: Array | None = None) -> ExactMoments | DrawnMoments:
         """Those of the analysed `rows`. Calls with the same wider set `among` share one table."""

@@ -9,6 +9,7 @@ from functools import cached_property
 from .._arrays import Array
 from .._progress import report
 from .declining import Declined, LimitNote
+from .recentred import Recentred
 from .simulation.drawn_tables import DrawnTables
 from .simulation.engine import Simulation
 from .tables import PairTable
@@ -139,3 +140,21 @@ class DrawnMoments:
         """How size limits changed the probabilities."""
         shared = self.simulation
         return shared.notes + (shared.dense_note if self.every_pair else ())
+
+
+@dataclass(frozen=True)
+class DoseMoments:
+    """Those of a dose, which has covariances and no pair table."""
+
+    doses: Recentred
+    limit_notes: tuple[LimitNote, ...] = ()
+
+    @property
+    def propensity(self) -> Array:
+        """One over the mean square of each arm's weight."""
+        return self.doses.propensities.observed
+
+    @property
+    def approximation(self) -> str | None:
+        """What the summary must say of the covariances."""
+        return self.doses.covariance.approximation

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .._arrays import Array, Sparse, divide, firsts, number_distinct, positions, rows_of
+from .._arrays import Array, Sparse, divide, firsts, membership, number_distinct, positions, rows_of
+from .factored import Product
 from .tables import Background, Layer, PairTable, layer_sums
 
 
@@ -124,6 +125,29 @@ class PairMatrix:
             backward = np.einsum("tab,ba->t", self.values, weights)
         total = layer_sums(self.layers, forward, backward, x)
         return total if self.background is None else total + self.background.times(left, right, x)
+
+    def products(self, left: Array, right: Array) -> tuple[Product, ...]:
+        """The matrix that `times` multiplies by, in factors."""
+        forward = np.einsum("tab,a,b->t", self.values, left, right)
+        backward = np.einsum("tab,b,a->t", self.values, left, right)
+        terms = []
+        for layer in self.layers:
+            weight = layer.sign * np.where(layer.first == layer.second, 0.5, 1)
+            data = np.concatenate([weight * forward[layer.table], weight * backward[layer.table]])
+            ends = np.append(layer.first, layer.second), np.append(layer.second, layer.first)
+            groups = membership(layer.group, layer.size)
+            terms.append(Product(groups, groups, sp.csr_array((data, ends), (layer.size,) * 2)))
+        if (background := self.background) is not None:
+            sides = (
+                sum(c * part for c, part in zip(v, background.loadings)) for v in (left, right)
+            )
+            one, other = sides
+            terms.append(Product(one, other, sp.diags_array(background.signs * 1.0, format="csr")))
+            if background.ridge is not None:
+                terms.append(
+                    Product.of(sp.diags_array(background.ridge @ (left * right), format="csr"))
+                )
+        return tuple(terms)
 
     def linear_cap(self, side: Array, weight: Array, budget: float) -> Array:
         """A c with psi' Q psi <= c.psi for every binary psi with weight.psi <= `budget`.

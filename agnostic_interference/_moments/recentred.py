@@ -16,6 +16,9 @@ from .._arrays import Array, Sparse
 from .factored import FactoredMatrix
 from .tables import Propensities
 
+TIE = 1e-9
+"""A dose this close to its mean, as a share of the unit's total weight, is at its mean."""
+
 
 @dataclass(frozen=True)
 class Covariance:
@@ -68,18 +71,20 @@ class Recentred:
         omega: one over the probability of being compared if the unit is, and else 0.
     propensities
         One over the mean square of each arm's weight. For a threshold, that is its probability.
+    covariance_of
+        Gives the covariance of the units in some places, in increasing order.
     """
 
     excess: Array
     scale: Array
     compared: Array
     propensities: Propensities
-    make_covariance: Callable[[], Covariance]
+    covariance_of: Callable[[Array], Covariance]
 
     @cached_property
     def covariance(self) -> Covariance:
         """K, and what goes with it."""
-        return self.make_covariance()
+        return self.covariance_of(np.arange(len(self.scale)))
 
     @property
     def signed_weight(self) -> Array:
@@ -94,7 +99,7 @@ class Recentred:
             self.scale[units],
             self.compared[units],
             Propensities(found.observed[units], found.lowest[units]),
-            lambda: self.covariance.take(units),
+            lambda places: self.covariance_of(units[places]),
         )
 
 

@@ -109,7 +109,9 @@ def _figures(
 ) -> Iterator[dict[str, Any]]:
     """Those of one outcome under each method."""
     n, alpha, effect = len(population.rows), plan.settings.alpha, dict[str, float]()
-    for method in dict.fromkeys(plan.study.method_for(outcome, m).label for m in plan.methods):
+    for method in dict.fromkeys(
+        plan.study.method_for(comparison, outcome, m).label for m in plan.methods
+    ):
         try:
             fitted = term.analyse(population, outcome, method, brief=True)
         except NotEstimableError:

@@ -103,8 +103,7 @@ def distribution(ax: Axes | None, label: str, case: Case, best: int) -> Axes:
     values, rank = np.unique(splits.values[known], return_inverse=True)
     below = distributions(rank, len(values), case.arms.arm[known], case.arms.weight[known])
     chosen, places = plain(f"reported: {splits.describe(best)}", 40), values
-    if splits.cuts is None:
-        assert splits.sides is not None
+    if splits.sides is not None:
         places = np.arange(len(values))
         for arm, colour in zip((1, 0), _COLOURS):
             shares = np.diff(below[arm], prepend=0)
@@ -118,19 +117,20 @@ def distribution(ax: Axes | None, label: str, case: Case, best: int) -> Axes:
         for arm, colour in zip((1, 0), _COLOURS):
             x, y = np.append(values[:1], values), np.append(0, below[arm])
             ax.step(x, y, where="post", color=colour, label=ARM_NAMES[arm])
+        ax.set_ylabel("Weighted share at or below")
+    if splits.cuts is not None:
         for k, cut in enumerate(np.delete(splits.cuts, best)):
             ax.axvline(
                 cut, color="0.85", linewidth=0.8, zorder=0, label=None if k else "other cuts"
             )
         ax.axvline(splits.cuts[best], color="black", linestyle="--", linewidth=1, label=chosen)
-        ax.set_ylabel("Weighted share at or below")
         if len(splits) > 5 and np.ptp(values) > 4 * (span := np.ptp(splits.cuts)):
             # A long tail would squash the cuts together.
             low, high = splits.cuts.min() - span / 2, splits.cuts.max() + span / 2
             ax.set_xlim(max(low, values[0] - span / 20), min(high, values[-1] + span / 20))
     if splits.levels is not None:
         ax.set_xticks(places, [plain(splits.levels[int(value)], 14) for value in values])
-    ax.set(xlabel=plain(splits.name), title=plain(label))
+    ax.set(xlabel=plain(splits.measured), title=plain(label))
     as_percent(ax, "y")
     ax.legend(edgecolor="none", framealpha=0.9, fontsize="small")
     return ax

@@ -17,14 +17,15 @@ from .._errors import InterferenceError
 from .._exposure.estimand import Estimand
 from .._inference.analysis import Analysis, SimulationNoise
 from .._inference.answers import Bound, Test
+from .._inference.methods.dose_score import DoseScore
 from .._inference.methods.registry import METHODS
 from .._inference.methods.score import Score
 from .._inference.methods.search import Search
 from .._inference.methods.second_opinion import SecondOpinion
-from .._inference.sample.arms import Arms
-from .._inference.sample.case import Case
+from .._inference.sample.arms import Arms, Recentring
 from .._inference.sample.diagnostics import Diagnostics
 from .._inference.sample.raking import Balance
+from .._inference.sample.ranks import case_of
 from .._inference.sample.splits import Splits
 from .._inputs.networks.links import Links
 from .._options import Settings, Simulated, Solver
@@ -55,6 +56,7 @@ _KEYS: dict[type, tuple[str, str]] = {
     Links: ("links_", "adjacency cliques weighted dropped bridges"),
     Analysis: ("", "split waste:trimming_gain best_size:trimmed_size narrowing approximation"),
     Arms: ("unit_", "rows arm propensity cluster basis raked leverage"),
+    Recentring: ("dose_", "signed compared part inflation excess"),
     Splits: ("outcome_", "name values levels cuts sides price:multiplicity binary"),
     Diagnostics: (
         "diagnostic_",
@@ -112,7 +114,10 @@ def store(fit: Fit, groupings: Groupings) -> dict[str, Any]:
 def _write_analysis(a: Analysis | None) -> dict[str, Any]:
     if a is None:
         return {}
-    return _write(a, a.case.arms, a.case.splits, a.diagnostics, a.check, a.balance, a.noise) | {
+    arms = a.case.arms
+    return _write(
+        a, arms, arms.recentring, a.case.splits, a.diagnostics, a.check, a.balance, a.noise
+    ) | {
         "floor_groups": a.case.groups,
         "method": a.inference.label,
         "method_record": a.inference.record(),
@@ -149,9 +154,11 @@ def restore(state: dict[str, Any]) -> tuple[Fit, Groupings]:
 def _read_analysis(record: dict[str, Any], settings: Settings) -> Analysis | None:
     if "method" not in record:
         return None
-    case = Case(_read(Arms, record), _read(Splits, record), settings, record["floor_groups"])
+    arms = _read(Arms, record, recentring=_read(Recentring, record))
+    case = case_of(arms, _read(Splits, record), settings, record["floor_groups"])
+    method = METHODS[record["method"]] if arms.recentring is None else DoseScore
     search = Search(
-        METHODS[record["method"]].restore(case, record["method_record"]),
+        method.restore(case, record["method_record"]),
         {bound["key"]: _read(Bound, bound) for bound in record["bounds"]},
         {test["key"]: _read(Test, test) for test in record["tests"]},
     )

@@ -15,6 +15,8 @@ from .._study.rows import label
 from .document import Grid, Summary
 from .fit import ROUGH_PVALUE, WARNING, Fit, FittedRow, open_gap
 
+MANY_CUTS = 5
+
 
 def summarise(fit: Fit, alpha: float) -> Summary:
     """The summary, with bounds at level 1 - alpha."""
@@ -38,6 +40,8 @@ def _distinct(texts: Iterable[str]) -> str:
 def moments(analysis: Analysis) -> str:
     """Where a row's probabilities came from, in a few words."""
     pairs = "approximate pairs" if analysis.approximation else None
+    if analysis.case.arms.is_dose:
+        return "approximate" if analysis.approximation else "exact"
     if analysis.noise is not None:
         parts = [f"simulated, {analysis.noise.draws:,} draws", pairs]
     else:
@@ -90,6 +94,8 @@ def _arms(fit: Fit, alpha: float) -> Grid:
             cells[3], averaged = f"{bound.gap:.2f}", case.splits.describe(split)
         lines.append([row.label, *[averaged] * is_split, *cells])
     start = ["Weighted share (n)", "with"] if is_split else ["Weighted mean outcome (n)"]
+    if any(analysis.case.splits.ranked for _, analysis in fit.analysed):
+        start = ["Weighted mean (n)", "of"]
     return Grid([*start, "exposed", "unexposed", "excluded", "gap"], lines)
 
 
@@ -98,7 +104,9 @@ def _predicate(fit: Fit, row: FittedRow, analysis: Analysis) -> str:
     predicate = fit.estimand.predicate
     if analysis.case.splits.binary:
         return predicate
-    return predicate.replace("are affected", f"have their outcome ({row.outcome}) affected", 1)
+    return predicate.replace(
+        "are affected", f"have their outcome ({analysis.case.splits.measured}) affected", 1
+    )
 
 
 def _sentence(lower: float, n: int, predicate: str, alpha: float) -> str:
@@ -120,7 +128,7 @@ def _finding(fit: Fit, row: FittedRow, alpha: float) -> str:
         return f"Cannot be estimated. {row.failure}"
     splits, (split, bound) = analysis.case.splits, row.best(alpha)
     sentence = _sentence(bound.lower, analysis.size, _predicate(fit, row, analysis), alpha)
-    if splits.binary:
+    if splits.binary or splits.ranked:
         return sentence
     opening = "The bound comes from" if bound.lower > 0 else "The largest contrast is at"
     search = f", the best of {len(splits)} tried" if len(splits) > 1 else ""
@@ -189,7 +197,22 @@ def notes(fit: Fit, alpha: float) -> list[str]:
 def _on_the_method(analysis: Analysis) -> Iterator[str]:
     splits = analysis.case.splits
     yield from filter(None, [analysis.inference.note, analysis.approximation])
-    if not splits.binary:
+    if analysis.case.arms.is_dose:
+        yield (
+            "Under a dose, the exposed are the units whose dose is above its expectation, and the "
+            "unexposed those below. Each weighs in proportion to that distance, over its usual size."
+        )
+    if splits.ranked:
+        yield (
+            "Ranks run from 0 to 1, and twice the difference of their means is Somers' D. The "
+            "estimate is the least share of affected units that could give it."
+        )
+    elif not splits.binary:
+        if splits.cuts is not None and len(splits) > MANY_CUTS:
+            yield (
+                f"A search over many cuts is dear. rank({splits.name}) pays for none, and detects "
+                "smaller shifts. Choose between the two beforehand, and not by their results."
+            )
         yield (
             "Splitting an outcome in two is not in the paper. Estimate and bound are those of the "
             "best split, and the bound and the p-value pay for the search. See splits()."

@@ -140,7 +140,7 @@ def read_experiment(
         None if x is None else law.observed(np.maximum(x.values, 0)),
         frozenset(randomized),
         min_propensity,
-        (*(x.notes() if x else ()), *lookup.notes()),
+        (*(x.notes() if x else ()), *lookup.notes(), *builder.notes),
         design,
         x,
         builder.neighbourhoods,

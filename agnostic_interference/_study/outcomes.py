@@ -18,6 +18,7 @@ from .._inputs.data.dates import holds_dates
 from .._inputs.data.frames import get_column
 from .._inputs.data.values import clean, folded, truth
 from .._inputs.formula.expression import Node
+from .._inputs.formula.syntax import is_ranked
 from .columns import (
     holds_numbers,
     is_numeral,
@@ -52,6 +53,8 @@ class Outcome:
         What the summary must say about how it was read.
     columns
         The columns of the data that its values are taken or computed from. A condition has none.
+    ranked
+        Whether the arms are compared by its ranks, and not by splits.
     """
 
     name: str
@@ -61,6 +64,7 @@ class Outcome:
     cuts: tuple[float, ...] | None = None
     notes: tuple[str, ...] = ()
     columns: tuple[str, ...] = ()
+    ranked: bool = False
 
     def check_direction(self, direction: str) -> None:
         """Refuse a fixed direction if the values have no order."""
@@ -74,6 +78,19 @@ class Outcome:
 
 def read_outcome(node: Node, experiment: Experiment) -> Outcome:
     """One of the outcomes that the formula names."""
+    if not is_ranked(node):
+        return _read_values(node, experiment)
+    outcome = _read_values(node.parts[0], experiment)
+    if not outcome.ordered:
+        raise DataError(
+            f"{node.span.text} needs an order, and the levels of {show(outcome.name)} "
+            f"({some(outcome.levels or ())}) have none. Give them one with pandas.Categorical(..., "
+            "categories=[...], ordered=True), or leave out rank(...)."
+        )
+    return replace(outcome, name=node.span.text, ranked=True)
+
+
+def _read_values(node: Node, experiment: Experiment) -> Outcome:
     table, typed = experiment.table, node.span.text
     node = node.parts[0] if node.kind == "call" else node
     if node.kind == "name":
@@ -173,7 +190,9 @@ def with_cuts(
             )
         given = {names[_spelling(key)]: value for key, value in cuts.items() if value is not None}
     else:
-        takers = [y for y in outcomes if y.ordered and len(np.unique(_seen(y, rows))) > 2]
+        takers = [
+            y for y in outcomes if y.ordered and not y.ranked and len(np.unique(_seen(y, rows))) > 2
+        ]
         given = {outcome.name: cuts for outcome in takers or outcomes}
     attached = list(outcomes)
     for place, y in enumerate(outcomes):
@@ -198,6 +217,8 @@ def _seen(outcome: Outcome, rows: Array) -> Array:
 def _read(outcome: Outcome, given: Any) -> dict[float, Any]:
     """Each cut on the scale of the values, with what was typed for it."""
     name, levels = show(outcome.name), outcome.levels
+    if outcome.ranked:
+        raise OptionError(f"{name} compares ranks, so it has no cuts. Leave out one or the other.")
     if not outcome.ordered:
         raise OptionError(
             f"cuts needs an ordered outcome, and the levels of {name} have no order. Give them "

@@ -54,9 +54,14 @@ def _knapsack(value: Array, weight: Array, budget: float) -> Array:
     return corners[:, : np.searchsorted(corners[0], budget) + 1].copy()
 
 
-def _average(values: Array, weights: Array) -> Array:
+def weighted_mean(values: Array, weights: Array) -> Array:
     """The weighted mean of each column, and 0 where there is no weight."""
     return divide((values * weights).sum(axis=0), weights.sum(axis=0))
+
+
+def typical_jump(added: Array) -> Array:
+    """For each column, the size of its entries, averaged by their share of its sum of squares."""
+    return weighted_mean(np.abs(added), added**2)
 
 
 def never_together(table: PairTable) -> int:
@@ -128,9 +133,7 @@ class Pooled:
         did_add = e * (arms.inverse * (2 * arms.arm - 1))[:, None]
         if arms.cluster is not None:
             did_add = membership(arms.cluster, int(arms.cluster.max()) + 1).T @ did_add
-        return np.maximum(
-            _average(would_move, np.abs(e * self._pull)), _average(np.abs(did_add), did_add**2)
-        )
+        return np.maximum(weighted_mean(would_move, np.abs(e * self._pull)), typical_jump(did_add))
 
     def leverage(self) -> float:
         """L: the share of the null variance of pure noise that fitting the covariates removes.

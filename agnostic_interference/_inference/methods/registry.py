@@ -6,6 +6,7 @@ from typing import Any
 
 from ..._errors import OptionError, check_choice
 from .choi import Choi
+from .dose_score import DoseScore
 from .protocol import Inference
 from .residual import Residual
 from .score import Score
@@ -36,8 +37,20 @@ def check_method(cov_type: Any, adjusted: bool) -> None:
         )
 
 
-def choose_method(cov_type: str, binary: bool, adjusted: bool) -> type[Inference]:
-    """The method of one analysis. "auto" is the paper's wherever the paper has one."""
+def choose_method(
+    cov_type: str, binary: bool, adjusted: bool, recentred: bool = False
+) -> type[Inference]:
+    """The method of one analysis. "auto" is the paper's wherever the paper has one.
+
+    Doses and ranks, which are `recentred`, have a score bound of their own.
+    """
+    if recentred:
+        if cov_type not in ("auto", DoseScore.label):
+            raise OptionError(
+                f"cov_type={cov_type!r} is for a yes/no outcome in two arms, so it cannot take a "
+                f"dose or ranks. Leave cov_type out, or use {DoseScore.label!r}."
+            )
+        return DoseScore
     if cov_type != "auto":
         return METHODS[cov_type]
     return Choi if binary and not adjusted else Score

@@ -28,7 +28,7 @@ from .null_test import NullTest
 from .pooled import Cap, Pooled, never_together
 from .protocol import Inference
 from .residual import Residual
-from .thin import thin_arms
+from .thin import decided_by_one, thin_arms
 
 _LARGEST_Z = 1e4
 
@@ -95,7 +95,7 @@ class Score(Inference):
                     self._capped_variance(split, t, cap) + allowance
                 )
 
-            return estimate - _largest(rejected, estimate - least)
+            return estimate - last_holding(rejected, estimate - least)
 
         if split not in self.caps and self.pooled is not None:
             yield width(self.pooled.first_terms(split))
@@ -196,7 +196,7 @@ class Score(Inference):
         deadline = time.monotonic() + max(settings.solver.time_limit - known.seconds, 0)
 
         def reaching(width: Callable[[float], float], most: float) -> float:
-            return _largest(
+            return last_holding(
                 lambda v: self._line_width(split, v, max(width(v), floor.width(v))) < room, most
             )
 
@@ -219,14 +219,9 @@ class Score(Inference):
         """The allowances make up for small arms, but not for one draw that outweighs the rest."""
         if self.null.jump is None:
             return thin_arms(diagnostics)
-        jump, spread = self.null.jump[split], math.sqrt(max(self.null.variance[split], 0))
-        if jump <= spread * (1 + 1e-9) or not self.estimate(split):
+        if not self.estimate(split):
             return []
-        size = len(self.case.arms)
-        return [
-            f"The treatment of one unit or cluster can move the contrast by {jump / size:.3f}, "
-            f"more than its standard deviation if nobody is affected ({spread / size:.3f})."
-        ]
+        return decided_by_one(self.null.jump[split], self.null.variance[split], len(self.case.arms))
 
     def record(self) -> dict[str, Any]:
         lone = len(self.case.splits) == 1
@@ -252,7 +247,7 @@ class Score(Inference):
         )
 
 
-def _largest(holds: Callable[[float], bool], most: float) -> float:
+def last_holding(holds: Callable[[float], bool], most: float) -> float:
     """Where, from 0 to `most`, something that holds at first stops holding. It errs low."""
     low, high = 0.0, most
     while high - low > 1e-12 * high and high > 1e-15 * most:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 from ..sample.diagnostics import ARM_NAMES, Diagnostics
 
 SMALL_ARM = 30
@@ -36,3 +38,13 @@ def thin_arms(found: Diagnostics, *, alike: bool = False, rare: bool = False) ->
                 f"{RARE_OUTCOME} are wanted."
             )
     return sentences
+
+
+def decided_by_one(jump: float, variance: float, size: float) -> list[str]:
+    """A sentence if one draw outweighs the rest. Both figures are those of `size` times the contrast."""
+    if jump <= (spread := math.sqrt(max(variance, 0))) * (1 + 1e-9):
+        return []
+    return [
+        f"The treatment of one unit or cluster can move the contrast by {jump / size:.3f}, "
+        f"more than its standard deviation if nobody is affected ({spread / size:.3f})."
+    ]

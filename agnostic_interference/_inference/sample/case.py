@@ -99,3 +99,8 @@ class Case:
         """The outcomes, with missing ones set against the direction."""
         against = self.arms.arm[:, None] != self.positive
         return np.where(self.outcomes < 0, against, self.outcomes > 0)
+
+    @cached_property
+    def influence(self) -> Array:
+        """What each unit adds to its arm's mean."""
+        return self.filled.astype(float)

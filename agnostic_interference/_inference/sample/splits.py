@@ -34,7 +34,7 @@ class Splits:
     cuts
         For an ordered outcome, the values to split above.
     sides
-        For an unordered one, which levels count as 1 in each split.
+        For an unordered one, which levels count as 1 in each split. Ranks have neither.
     multiplicity
         S: each split is analysed at level alpha / S.
     binary
@@ -50,7 +50,17 @@ class Splits:
     binary: bool
 
     def __len__(self) -> int:
-        return sum(len(part) for part in (self.cuts, self.sides) if part is not None)
+        return self.ranked + sum(len(part) for part in (self.cuts, self.sides) if part is not None)
+
+    @property
+    def ranked(self) -> bool:
+        """Whether its ranks are compared. They count as its one split."""
+        return self.cuts is None and self.sides is None
+
+    @property
+    def measured(self) -> str:
+        """The outcome's name, without any ``rank(...)`` round it."""
+        return self.name[self.name.index("(") + 1 : -1].strip() if self.ranked else self.name
 
     @cached_property
     def plain(self) -> bool:
@@ -85,6 +95,8 @@ class Splits:
 
     def describe(self, split: int) -> str:
         """What counts as 1 in a split, as in "score > 50"."""
+        if self.ranked:
+            return self.name
         if self.sides is not None:
             ones = [self.show(level) for level in np.flatnonzero(self.sides[split]).tolist()]
             relation = f"== {ones[0]}" if len(ones) == 1 else f"in [{', '.join(ones)}]"
@@ -100,14 +112,16 @@ def is_binary(outcome: Outcome, among: Array) -> bool:
     """Whether the outcome has at most two values in these rows, and no cuts from the user."""
     values = outcome.values[among & ~np.isnan(outcome.values)]
     extreme = (values == values.min(initial=np.inf)) | (values == values.max(initial=-np.inf))
-    return outcome.cuts is None and bool(extreme.all())
+    return outcome.cuts is None and not outcome.ranked and bool(extreme.all())
 
 
 def split_outcome(outcome: Outcome, arms: Arms, among: Array) -> Splits:
     """The splits to try. `among` marks the rows that show whether the outcome is binary."""
     values, binary = outcome.values[arms.rows], is_binary(outcome, among)
     cuts = sides = None
-    if not outcome.ordered:
+    if outcome.ranked:
+        multiplicity = 1
+    elif not outcome.ordered:
         assert outcome.levels is not None
         shown = outcome.values[among] if binary else values
         sides = _partitions(np.unique(shown[~np.isnan(shown)]), len(outcome.levels))

@@ -27,11 +27,13 @@ from .syntax import (
     Restriction,
     Saturation,
     Term,
+    is_dose,
+    is_ranked,
 )
 
 MAX_TERMS = 50
 MAX_FACTORS = 6
-_CALLS = ("exposure", "joint", "saturation", "neighbors", "group")
+_CALLS = ("exposure", "dose", "joint", "saturation", "neighbors", "group")
 _EXAMPLE = "as in 'Y ~ exposure(W, threshold=2) | X == 0'"
 
 
@@ -55,9 +57,37 @@ def parse_formula(text: Any) -> Formula:
             given.append(_factor(node))
     if len(given) + len(restrictions) > MAX_FACTORS:
         raise fixed[-1].error(f"At most {MAX_FACTORS} things can be held fixed.")
-    return Formula(
+    formula = Formula(
         span.text, _outcomes(outcome), tuple(terms.values()), tuple(given), tuple(restrictions)
     )
+    _check_doses(formula)
+    return formula
+
+
+def _check_doses(formula: Formula) -> None:
+    """A dose is a whole term, and only treatments can be held fixed beside it."""
+    fixed = [*formula.given, *(restriction.factor for restriction in formula.restrictions)]
+    for part in filter(is_dose, fixed):
+        raise part.span.error(
+            "A dose takes too many values to be held fixed. Hold the treatments that it counts, as "
+            "in '| X + neighbors(W)', or a yes/no version, as in exposure(W, threshold=2) or "
+            "saturation(at_least=0.5)."
+        )
+    for term in formula.terms:
+        doses = list(filter(is_dose, term.factors))
+        if doses and len(term.factors) > 1:
+            raise doses[0].span.error(
+                "joint(...) needs contrasts that are 0 or 1, and a dose is an amount. Use a "
+                "threshold, as in joint(X, exposure(W, threshold=2)), or the dose alone, as in "
+                "'Y ~ dose(W) | X'."
+            )
+        for part in fixed if doses else ():
+            if isinstance(part, Exposure | Saturation):
+                raise part.span.error(
+                    "Beside a dose, only treatments can be held fixed, since its expectation is "
+                    "worked out given those. Hold the treatments that this counts, as in "
+                    "'| X + neighbors(W)', or compare by exposure(...) in place of the dose."
+                )
 
 
 def _operators(span: Span) -> Iterator[int]:
@@ -136,13 +166,20 @@ def _outcomes(span: Span) -> tuple[Node, ...]:
 
 
 def _outcome(node: Node) -> Node:
-    if node.kind == "call" and node.value == "I" and len(node.parts) == 1:
+    if is_ranked(node):
+        if len(node.parts) != 1 or node.parts[0].kind == "keyword" or is_ranked(node.parts[0]):
+            raise node.span.error("rank takes one outcome, as in rank(Y) or rank(after - before).")
+        inner = node.parts[0]
+        if inner.kind == "call":
+            _outcome(inner)
+        else:
+            check_condition(inner)
+    elif node.kind == "call" and node.value == "I" and len(node.parts) == 1:
         check_condition(node.parts[0])
     elif node.kind != "name":
         raise node.span.error(
-            "An outcome must be a column, or an expression such as I(after - before) or "
-            "I(score > 50). "
-            "Nothing else is allowed: a formula never runs code."
+            "An outcome must be a column, or an expression such as I(after - before), "
+            "I(score > 50) or rank(score). Nothing else is allowed: a formula never runs code."
         )
     return node
 
@@ -164,16 +201,21 @@ def _factor(node: Node) -> ContrastFactor:
         return Own(node.span, node.parts[0].value)
     if node.kind != "call":
         raise node.span.error(
-            "Expected the treatment column, exposure(...), joint(...) or saturation(...). "
-            "There is no intercept, and a condition such as X == 0 goes after the bar."
+            "Expected the treatment column, exposure(...), dose(...), joint(...) or "
+            "saturation(...). There is no intercept, and a condition such as X == 0 goes after the bar."
         )
     if node.value == "exposure":
         return _exposure(node)
+    if node.value == "dose":
+        return _dose(node)
     if node.value == "saturation":
+        if not node.parts:
+            return Saturation(node.span, None)
         return Saturation(node.span, _share(_arguments(node, "at_least")["at_least"]))
     misplaced = {
         "neighbors": "neighbors(...) goes after the bar. To compare by neighbours, use exposure.",
         "group": "group(...) goes inside exposure(...) or neighbors(...).",
+        "rank": "rank(...) is for the outcome, as in 'rank(Y) ~ X'.",
         "joint": "joint(...) is a whole term before the bar.",
         "C": "C(...) takes the treatment column alone. Choose its arms with treated= and "
         "control=, and give baseline columns as covariates=.",
@@ -209,11 +251,27 @@ def _arguments(call: Node, *names: str) -> dict[str, Node]:
 
 def _exposure(node: Node) -> Exposure:
     given = _arguments(node, "network", "threshold", "share", "distance", "among", "count")
+    clusters = _counts_clusters(given)
+    return Exposure(node.span, _neighbors(node, given), *_threshold(given), clusters)
+
+
+def _dose(node: Node) -> Exposure:
+    for part in node.parts:
+        if part.kind == "keyword" and part.value in ("threshold", "share"):
+            raise part.span.error(
+                f"A dose has no {part.value}: it compares by the whole amount, and a count and a "
+                "share give the same analysis. Leave it out, or write exposure(...)."
+            )
+    given = _arguments(node, "network", "distance", "among", "count", "weight")
+    weight = _name(given["weight"]) if "weight" in given else None
+    return Exposure(node.span, _neighbors(node, given), None, None, _counts_clusters(given), weight)
+
+
+def _counts_clusters(given: dict[str, Node]) -> bool:
     count = given.get("count")
     if count is not None and count.value not in ("units", "clusters"):
         raise count.span.error("count is 'units' or 'clusters'.")
-    clusters = count is not None and count.value == "clusters"
-    return Exposure(node.span, _neighbors(node, given), *_threshold(given), clusters)
+    return count is not None and count.value == "clusters"
 
 
 def _threshold(given: dict[str, Node]) -> tuple[int | Node | None, float | None]:

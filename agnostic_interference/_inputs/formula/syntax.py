@@ -42,9 +42,9 @@ class Own:
 
 @dataclass(frozen=True)
 class Exposure:
-    """``exposure(...)``. One of `threshold` (a count or a column) and `share` is set.
+    """``exposure(...)``, with a `threshold` (a count or a column) or a `share`; or ``dose(...)``.
 
-    With `clusters`, it counts treated clusters and not units.
+    With `clusters`, it counts treated clusters and not units. A dose may have a `weight` column.
     """
 
     span: Span
@@ -52,18 +52,31 @@ class Exposure:
     threshold: int | Node | None
     share: float | None
     clusters: bool = False
+    weight: Node | None = None
 
 
 @dataclass(frozen=True)
 class Saturation:
-    """``saturation(at_least=)``."""
+    """``saturation(at_least=)``, or as a dose ``saturation()``."""
 
     span: Span
-    at_least: float
+    at_least: float | None
 
 
 ContrastFactor = Own | Exposure | Saturation
-"""Something that is 0 or 1 for each unit under each assignment."""
+"""Something that is 0 or 1 for each unit under each assignment, or else a dose."""
+
+
+def is_dose(part: ContrastFactor | Neighbors) -> bool:
+    """Whether it is an amount, and not 0 or 1."""
+    if isinstance(part, Exposure):
+        return part.threshold is None and part.share is None
+    return isinstance(part, Saturation) and part.at_least is None
+
+
+def is_ranked(outcome: Node) -> bool:
+    """Whether the outcome is written ``rank(...)``."""
+    return outcome.kind == "call" and outcome.value == "rank"
 
 
 @dataclass(frozen=True)

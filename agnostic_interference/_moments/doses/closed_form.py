@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 import scipy.sparse as sp
@@ -25,12 +25,11 @@ from ..._exposure.specification import Specification
 from ..._exposure.weights import Weights
 from ..._limits import check_limit
 from ..factored import FactoredMatrix, scale_rows
-from ..recentred import Covariance, Recentred, arm_propensities
+from ..recentred import TIE, Covariance, Recentred, arm_propensities
 from ..tables import Propensities
 from .covariance import (
     Doses,
     PairsInPools,
-    State,
     Terms,
     across_clusters,
     as_coins,
@@ -39,8 +38,6 @@ from .covariance import (
 )
 from .fourier import Parts, spread
 
-TIE = 1e-9
-"""A dose this close to its mean, as a share of the unit's total weight, is at its mean."""
 QUICK_PAIRS, QUICK_LINKS = 5e6, 2e6
 """Beyond so many pairs in pools, or links, a fixed count is approximated if its pools are large."""
 LARGE_POOL = 50
@@ -62,8 +59,10 @@ class ClosedFormDoses:
         rows: Array,
         *,
         exact: bool,
+        two_stage: bool = False,
     ) -> None:
         self._pools, self._rows, self._exact = pools, rows, exact
+        self._two_stage = two_stage
         self._rough: list[str] = []
         self._treated = pools.treated_members(assignment.treated)
         random = np.append(pools.is_random[pools.pool], False)[pools.follows]
@@ -257,12 +256,13 @@ class ClosedFormDoses:
             self._fixed_pool()
             excess = (self._saturation - mean) * (np.abs(self._saturation - mean) > TIE)
         compared = divide(1.0 * self._meets, chance) * (scale > 0)
+        whole = cache(lambda: self._covariance(divide(1.0 * (compared > 0), scale), variance))
         return Recentred(
             excess * (compared > 0),
             scale,
             compared,
             Propensities(observed, lowest * positive[:, None]),
-            lambda: self._covariance(divide(1.0 * (compared > 0), scale), variance),
+            lambda units: whole().take(units),
         )
 
     # Permuted saturations.
@@ -344,8 +344,18 @@ class ClosedFormDoses:
             FactoredMatrix(tuple(terms), scales=(inverse, inverse)),
             variance * inverse**2,
             shift,
-            None if home is not None else scale_rows(self._counted, inverse),
+            None
+            if home is not None
+            else scale_rows(self._by_cluster_or_unit(self._counted), inverse),
             note,
+        )
+
+    def _by_cluster_or_unit(self, weights: Sparse) -> Sparse:
+        """Where a pool draws a saturation, the weights on its members added up."""
+        return (
+            weights
+            if not self._two_stage
+            else weights @ membership(self._pools.pool, len(self._pools.size))
         )
 
     def _terms(self, doses: Doses) -> Terms:

@@ -62,13 +62,15 @@ class Draws:
             salt[2],
         )
 
-    def fold(self, fold: int) -> Iterator[Chunk]:
+    def assignments(self, fold: int) -> Iterator[Assignment]:
         """One fold of the draws. Every call gives the same ones."""
         start, stop = (self.count * f // FOLDS for f in (fold, fold + 1))
         report(f"simulating {self.count:,} draws")
-        return map(
-            self.seen_through, seeded_draws(self._sampler, self.size, self._seed, start, stop)
-        )
+        return seeded_draws(self._sampler, self.size, self._seed, start, stop)
+
+    def fold(self, fold: int) -> Iterator[Chunk]:
+        """Z and T in one fold of the draws."""
+        return map(self.seen_through, self.assignments(fold))
 
     def seen_through(self, assignment: Assignment) -> Chunk:
         """Z and T under assignments with one column a draw."""

@@ -1,0 +1,62 @@
+"""The arms of a dose or of ranks (ours). A unit weighs as much as its recentred dose is large."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ..._arrays import Array
+from ..._errors import NotEstimableError
+from .arms import Arms, Recentring
+from .raking import Balance, adjust
+
+
+def of_threshold(arms: Arms) -> tuple[Array, Array]:
+    """g and omega of a contrast that is 0 or 1."""
+    return arms.inverse * (2 * arms.arm - 1), (arms.arm >= 0) / arms.propensity.sum(axis=1)
+
+
+def recentre(
+    arms: Arms, signed: Array, compared: Array, own: Array | None, excess: Array | None = None
+) -> Arms:
+    """With these g and omega. Given their `own` treatments, the treated are compared apart."""
+    part = np.zeros(len(arms), dtype=np.int8) if own is None else own.astype(np.int8)
+    recentring = Recentring(signed, compared, part, excess=excess)
+    if not recentring.total:
+        raise NotEstimableError(
+            "Neither the treated nor the untreated have units in both arms, and with the own "
+            "treatment after the bar they are compared apart. Use a larger subset."
+        )
+    return replace(arms, recentring=recentring)
+
+
+def adjust_parts(arms: Arms, names: Sequence[str], matrix: Array) -> tuple[Arms, Balance]:
+    """Rake each part to its own covariate means. `matrix` is by row."""
+    whole = arms.recentring
+    assert whole is not None
+    raked, bases, balances, inflation = np.zeros(len(arms)), [], [], 1.0
+    for part, size in zip(whole.parts, whole.sizes):
+        found, balance = adjust(arms.take(part), names, matrix)
+        raked[part] = found.weight / len(found) * len(arms) * size / whole.total
+        bases.append(found.design[:, 1:])
+        balances.append(balance)
+        inflation = max(inflation, found.inflation_by_count)
+    # Every fit is taken within a part, so the parts' bases can share their columns.
+    basis = np.zeros((len(arms), max(own.shape[1] for own in bases)))
+    for part, own in zip(whole.parts, bases):
+        basis[part, : own.shape[1]] = own
+    balance = Balance(
+        tuple(names),
+        np.average([b.means for b in balances], axis=0, weights=whole.sizes),
+        np.average([b.deviations for b in balances], axis=0, weights=whole.sizes),
+        tuple(name for name in names if all(name in b.dropped for b in balances)),
+        any(b.propensities for b in balances),
+        any(b.risks_bias for b in balances),
+    )
+    if not basis.shape[1]:
+        return arms, balance
+    return replace(
+        arms, basis=basis, raked=raked, recentring=replace(whole, inflation=inflation)
+    ), balance
