@@ -21,21 +21,29 @@ from ..._errors import (
 )
 from ..._limits import check_limit
 from ..data.table import Table
+from .decay import Decay
 from .edges import axis
+from .link_weights import EdgeWeights
 
 EARTH_RADIUS_KM = 6371.0088
 _TIE = 1 + 1e-9  # so that rounding does not break ties
 
 
 def spatial_edges(
-    table: Table, columns: list[Any], stated: bool, radius: Any, k: int | None, metric: str
-) -> tuple[Array, Array]:
-    """The rows at both ends of each edge. The order of the columns may have been `stated`."""
+    table: Table,
+    columns: list[Any],
+    stated: bool,
+    radius: Any,
+    k: int | None,
+    metric: str,
+    decay: Decay | None,
+) -> tuple[Array, Array, EdgeWeights | None]:
+    """The rows at both ends of each edge, and its weight. The columns' order may be `stated`."""
     from scipy.spatial import KDTree
 
     check_choice("metric", metric, ["planar", "great_circle"])
-    if (radius is None) == (k is None):
-        raise OptionError("Give either radius= or k=.")
+    if (radius is None) == (k is None) and (decay is None or k is not None):
+        raise OptionError("Give either radius= or k=. With kernel=, both may be left out.")
     points = np.column_stack([table.numbers(name) for name in columns])
     for name, values in zip(columns, points.T):
         table.require(~np.isfinite(values), f"Column {show(name)}", "Every unit needs a location.")
@@ -48,19 +56,26 @@ def spatial_edges(
     if k is not None:
         check_whole("k", k, 1)
         reach = tree.query(points, k=[min(int(k) + 1, len(points))])[0][:, 0] * _TIE
-    else:
+    elif radius is not None:
         inner, outer = (r if r is None else _straight(r, metric) * _TIE for r in _radii(radius))
         reach = np.full(len(points), outer)
+    else:
+        reach = np.full(len(points), np.inf)
+    if decay is not None and decay.reach < np.inf:
+        reach = np.minimum(reach, _straight(decay.reach, metric) * _TIE)
+    elif radius is None and k is None:
+        cause = f"This kernel links all pairs of the {len(points):,} units"
+        check_limit("overlaps", float(len(points)) ** 2, cause, "Cut it off with radius= or k=")
     counts = kept = tree.query_ball_point(points, reach, return_length=True)
     if inner is not None:
-        kept = counts - tree.query_ball_point(points, inner, return_length=True)
+        kept = np.maximum(counts - tree.query_ball_point(points, inner, return_length=True), 0)
     check_limit(
         "overlaps",
         float(kept.sum()),
         f"Too many units lie close together: up to {kept.max():,} around one",
-        "Use a smaller radius or k",
+        "Use a smaller radius or k" if decay is None else "Use a smaller radius, k or bandwidth",
     )
-    edges = []
+    edges, distances = [], []
     for rows in batches(counts, 1e6):
         source = np.repeat(np.arange(rows.start, rows.stop), counts[rows])
         found = tree.query_ball_point(points[rows], reach[rows])
@@ -69,8 +84,16 @@ def spatial_edges(
         if inner is not None:
             linked &= np.linalg.norm(points[source] - points[target], axis=1) > inner
         edges.append((source[linked], target[linked]))
-    sources, targets = zip(*edges)
-    return np.concatenate(sources), np.concatenate(targets)
+        if decay is not None:
+            straight = np.linalg.norm(points[source[linked]] - points[target[linked]], axis=1)
+            distances.append(_travelled(straight, metric))
+    source, target = (np.concatenate(end) for end in zip(*edges))
+    if decay is None:
+        return source, target, None
+    values = decay.weights(np.concatenate(distances))
+    linked = values != 0
+    weights = EdgeWeights(values[linked], decay.description, by_kernel=True)
+    return source[linked], target[linked], weights
 
 
 def _radii(radius: Any) -> tuple[float | None, float]:
@@ -92,6 +115,13 @@ def _straight(distance: float, metric: str) -> float:
     if metric == "planar":
         return distance
     return float(2 * np.sin(min(distance / EARTH_RADIUS_KM, np.pi) / 2))
+
+
+def _travelled(straight: Array, metric: str) -> Array:
+    """The reverse: for chords of the unit sphere, their arcs in kilometres."""
+    if metric == "planar":
+        return straight
+    return 2 * EARTH_RADIUS_KM * np.arcsin(np.minimum(straight / 2, 1))
 
 
 def _doubt_planar(points: Array, columns: list[Any], table: Table) -> None:

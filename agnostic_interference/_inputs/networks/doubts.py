@@ -32,9 +32,10 @@ def has_no_links(links: Links) -> bool:
 def check_density(links: Links, what: str) -> None:
     """Warn of a network that links nobody, or everybody."""
     size = links.adjacency.shape[0]
+    by_kernel = links.weights is not None and links.weights.given.by_kernel
     if has_no_links(links):
         warn(NO_LINKS.replace("The network", what), DataWarning)
-    elif size >= 10 and links.adjacency.nnz == size * (size - 1):
+    elif size >= 10 and links.adjacency.nnz == size * (size - 1) and not by_kernel:
         warn(
             f"{what} links every unit to every other. If it holds distances or lists all pairs, "
             "keep only the pairs that are neighbours; if it has a radius, check its unit.",

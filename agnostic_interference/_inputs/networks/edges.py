@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Mapping, Sized
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -13,11 +13,12 @@ import pandas as pd
 
 from ..._arrays import Array
 from ..._errors import DataError, DataWarning, count_of, quietly, show, some, warn
-from ..data.frames import as_list, blank_rows, copy_frame, misread_header
+from ..data.frames import as_list, blank_rows, copy_frame, get_column, misread_header
 from ..data.ids import UNKNOWN
 from ..data.table import id_values
 from ..data.values import as_number, clean, distinct, series
 from .doubts import check_direction, is_all_pairs
+from .link_weights import EdgeWeights
 from .links import Links
 from .matching import Nodes, match_listed
 
@@ -27,7 +28,7 @@ _ROW_NUMBERS = {"index", "level0", "row", "rowid", "edge", "edgeid", "n", "1", "
 
 
 def edge_frame(edges: Any) -> pd.DataFrame:
-    """Our own frame of the edges, from a frame or from pairs."""
+    """Our own frame of the edges, from a frame, from pairs, or from triples that end in a weight."""
     if hasattr(edges, "columns"):
         return copy_frame(edges, "edges")
     edges = edges.edges() if callable(getattr(edges, "edges", None)) else edges
@@ -35,19 +36,28 @@ def edge_frame(edges: Any) -> pd.DataFrame:
         if isinstance(edges, np.ndarray) and edges.dtype.names:
             return pd.DataFrame(edges, copy=True)
         if isinstance(edges, np.ndarray) and edges.ndim == 2:
-            first, second = edges.T.copy()
+            if edges.shape == (3, 3) and (edges.diagonal() == 0).all():
+                raise ValueError("a matrix, not three triples")
+            first, second, *rest = edges.T.copy()
         else:
-            pairs: list[Any] = [() if isinstance(pair, str) else pair for pair in edges]
-            if pairs and (isinstance(pairs[0], Mapping) or hasattr(pairs[0], "_fields")):
-                return pd.DataFrame(pairs, dtype=object)  # records, whose fields have names
-            first, second = [a for a, _ in pairs], [b for _, b in pairs]
+            rows: list[Any] = [() if isinstance(row, str) else row for row in edges]
+            if rows and (isinstance(rows[0], Mapping) or hasattr(rows[0], "_fields")):
+                return pd.DataFrame(rows, dtype=object)  # records, whose fields have names
+            if rows and isinstance(rows[0], Sized) and len(rows[0]) == 3:
+                first, second = [a for a, _, _ in rows], [b for _, b, _ in rows]
+                rest = [[w.get("weight") if isinstance(w, Mapping) else w for _, _, w in rows]]
+                if all(isinstance(w, Mapping) and "weight" not in w for _, _, w in rows):
+                    rest = []  # the attributes of an unweighted graph
+            else:
+                first, second, rest = [a for a, _ in rows], [b for _, b in rows], []
+        weight = dict(zip(["weight"], map(series, rest), strict=True)) if rest else {}
     except (TypeError, ValueError):
         raise DataError(
-            "edges must be a data frame, or (source, target) pairs, one a row. Rows with weights "
-            "go in a frame with a column called weight; a matrix, or a dict of each unit's "
-            "neighbours, goes into networks= as it is."
+            "edges must be a data frame, or (source, target) pairs or (source, target, weight) "
+            "triples, one a row. A matrix, or a dict of each unit's neighbours, goes into "
+            "networks= as it is."
         ) from None
-    return pd.DataFrame({0: series(first), 1: series(second)})
+    return pd.DataFrame({0: series(first), 1: series(second), **weight})
 
 
 @dataclass(frozen=True)
@@ -59,15 +69,29 @@ class EdgeList:
     named: tuple[Any, Any] | None
     directed: bool
     unknown: str
+    weight: Any = None
 
     @classmethod
     def of(
-        cls, frame: pd.DataFrame, source: Any, target: Any, directed: bool, unknown: str
+        cls,
+        frame: pd.DataFrame,
+        source: Any,
+        target: Any,
+        directed: bool,
+        unknown: str,
+        weight: Any,
     ) -> EdgeList:
         """Find the ends that were not given."""
         if isinstance(frame.columns, pd.MultiIndex):
             raise DataError(f"The columns of edges cannot be read. {misread_header(frame)}")
         given = [*as_list(source), *as_list(target)]
+        if weight is not None:
+            if isinstance(weight, bool) or not (np.isscalar(weight) or isinstance(weight, tuple)):
+                raise DataError("weight= takes the name of one column of edges.")
+            weight = get_column(frame, weight).name
+            if str(weight).strip() in map(str, given):
+                raise DataError(f"Column {show(weight)} cannot hold both ids and weights.")
+            given.append(str(weight).strip())
         others = [name for name in frame.columns if str(name).strip() not in map(str, given)]
         if len(others) < (source is None) + (target is None):
             raise DataError(
@@ -90,8 +114,8 @@ class EdgeList:
         for name in ends:
             id_values(frame, as_list(name))
         if named is None and source is None and target is None and not misread_header(frame):
-            _doubt_positions(frame, directed)
-        return cls(frame, ends, None if named == ends else named, directed, unknown)
+            _doubt_positions(frame if weight is None else frame[others], directed)
+        return cls(frame, ends, None if named == ends else named, directed, unknown, weight)
 
     def match(self, nodes: Nodes) -> Links:
         """The links between the nodes."""
@@ -99,23 +123,55 @@ class EdgeList:
         self._doubt_header(names, nodes)
         used = [str(name).strip() for side in names for name in as_list(side)]
         extra = [i for i, name in enumerate(frame.columns) if str(name).strip() not in used]
-        real, weighted = ~blank_rows(frame) | any(frame.index.names), False
+        real = ~blank_rows(frame) | any(frame.index.names)
+        chosen, weights, unused = self._weight_column(extra), None, []
         for place in extra:
-            if (weight := _weights(frame.iloc[:, place], stated=True)) is not None:
-                real &= _nonzero(np.where(real, weight, 1), frame.columns[place], nodes)
-                weighted |= bool((weight[real] != 1).any())
-        links = self._links(names, real, nodes)
-        if extra and not weighted and real.all() and is_all_pairs(links):
+            name = frame.columns[place]
+            if place == chosen or (self.weight is not None and _is_weight(name)):
+                continue
+            if (values := _weights(frame.iloc[:, place], stated=True)) is not None:
+                real &= _nonzero(np.where(real, values, 1), name, nodes)
+                if (values[real] != 1).any():
+                    unused.append(name)
+        plain = not unused and self.weight is None
+        if chosen is not None:
+            name, values = frame.columns[chosen], _weights(frame.iloc[:, chosen], stated=False)
+            zeros = None
+            if values is None:  # cells that hold lists, say
+                values = np.full(len(frame), np.nan)
+            else:
+                nonzero = _nonzero(np.where(real, values, 1), name, nodes)
+                zeros = None if nonzero.all() else self._ends(names, ~nonzero)
+                real &= nonzero
+                plain &= bool((values[real] == 1).all())
+            weights = EdgeWeights(values, f"the column {show(name)}", zeros)
+        links = self._links(names, real, nodes, weights)
+        if extra and plain and real.all() and is_all_pairs(links):
             links = self._from_all_pairs(links, names, extra, nodes)
         if self.directed:
             check_direction(links, nodes.what)
-        return replace(links, weighted=weighted)
+        return replace(links, unused=tuple(unused))
 
-    def _links(self, names: tuple[Any, Any], rows: Array, nodes: Nodes) -> Links:
+    def _weight_column(self, extra: list[int]) -> int | None:
+        """The place of the column that was named for the weights, or else is called weight."""
+        names = {place: self.frame.columns[place] for place in extra}
+        if self.weight is not None:
+            return next((place for place, name in names.items() if name == self.weight), None)
+        called = [
+            place for place, name in names.items() if words(name) in (["weight"], ["weights"])
+        ]
+        return min(called, key=lambda place: names[place] != "weight", default=None)
+
+    def _ends(self, names: tuple[Any, Any], rows: Array) -> tuple[pd.Index, pd.Index]:
         source, target = (id_values(self.frame, as_list(name)) for name in names)
-        if not rows.all():
-            source, target = source[rows], target[rows]
-        options = {"directed": self.directed, "unknown": self.unknown}
+        return (source, target) if rows.all() else (source[rows], target[rows])
+
+    def _links(
+        self, names: tuple[Any, Any], rows: Array, nodes: Nodes, weights: EdgeWeights | None = None
+    ) -> Links:
+        source, target = self._ends(names, rows)
+        weights = weights and weights.at(rows)
+        options = {"directed": self.directed, "unknown": self.unknown, "weights": weights}
         cause = misread_header(self.frame)
         return match_listed(source, target, nodes, cause=cause, complete=True, **options)
 
@@ -234,10 +290,16 @@ def _is_target(name: Any) -> bool:
     return end(name) == 1 and len(set(words(name)) - {"id"}) == 1
 
 
+def _is_weight(name: Any) -> bool:
+    """Whether a name is one that weights go by."""
+    parts = set(words(name)) - {"is", "has"}
+    return bool(parts & _WEIGHTS) and parts <= _WEIGHTS | _FLAGS
+
+
 def _weights(column: pd.Series, stated: bool) -> Array | None:
     """A column as numbers, if it has them and, where `stated`, its name makes them weights."""
     parts = set(words(column.name)) - {"is", "has"}
-    weight = bool(parts & _WEIGHTS) and parts <= _WEIGHTS | _FLAGS
+    weight = _is_weight(column.name)
     if stated and not weight and not (parts and parts <= _FLAGS):
         return None
     if column.dtype.kind in "iufb":
@@ -248,8 +310,9 @@ def _weights(column: pd.Series, stated: bool) -> Array | None:
         except DataError:
             return None
         values = np.array([*(as_number(clean(value)) for value in raw), None], dtype=float)[codes]
-    binary = np.isin(values[~np.isnan(values)], (0, 1)).all()
-    return values if weight or binary or not stated else None
+    if weight or not stated:
+        return values
+    return values if np.isin(values[~np.isnan(values)], (0, 1)).all() else None
 
 
 def _nonzero(weight: Array, name: Any, nodes: Nodes) -> Array:
@@ -274,31 +337,64 @@ class GraphEdges(NamedTuple):
     source: pd.Series
     target: pd.Series
     directed: bool
-    weighted: bool
+    weights: EdgeWeights | None
 
 
-def graph_edges(given: Any) -> GraphEdges | None:
-    """The edges of a networkx graph, a view of its edges, or a libpysal graph."""
+def graph_edges(given: Any, weight: Any = None) -> GraphEdges | None:
+    """The edges of a networkx graph, a view of its edges, or a libpysal graph.
+
+    `weight` names the attribute of a networkx graph's edges that holds their weights.
+    """
     libraries = {kind.__module__.split(".")[0] for kind in type(given).__mro__}
     kind, directed = type(given).__name__, True
+    key = "weight" if weight is None else weight
+    origin, zero_is_link = f"the edges' attribute {show(key)}", False
+    if "networkx" in libraries and not isinstance(key, str):
+        raise DataError("weight= takes the name of one attribute of the graph's edges.")
     if "networkx" in libraries and hasattr(given, "edges"):
-        edges, directed = list(given.edges(data="weight", default=1)), given.is_directed()
+        edges, directed = list(given.edges(data=key)), given.is_directed()
     elif "networkx" in libraries and "Edge" in kind:
         directed = kind.startswith(("Out", "In"))
         listed = given.data() if hasattr(given, "data") else given
-        edges = [(edge[0], edge[1], _weight(edge[-1])) for edge in listed]
+        # graph.edges(data="weight") gives bare values, and every edge that it lists is a link.
+        zero_is_link = getattr(listed, "_data", None) == key
+        edges = [(e[0], e[1], e[-1] if zero_is_link else _attribute(e[-1], key)) for e in listed]
     elif "libpysal" in libraries and hasattr(given, "neighbors"):
-        weights = given.weights
-        edges = [(i, j, w) for i, js in given.neighbors.items() for j, w in zip(js, weights[i])]
+        if weight is not None:
+            raise DataError("A libpysal graph has its own weights, so leave out weight=.")
+        own, origin = given.weights, "the graph's weights"
+        edges = [(i, j, w) for i, js in given.neighbors.items() for j, w in zip(js, own[i])]
     else:
         return None
-    edges = [edge for edge in edges if edge[2] != 0]
-    source, target = (series(edge[end] for edge in edges) for end in (0, 1))
-    return GraphEdges(source, target, directed, any(edge[2] != 1 for edge in edges))
+    has_weights = any(edge[2] is not None for edge in edges)
+    if weight is not None and edges and not has_weights:
+        raise DataError(f"No edge of the graph has the attribute {show(weight)}. Check weight=.")
+    zeros = []
+    if has_weights and not zero_is_link:
+        zeros = [edge for edge in edges if edge[2] == 0]
+        edges = [edge for edge in edges if edge[2] != 0]
+    weights = None
+    if has_weights:
+        values = _as_floats([edge[2] for edge in edges])
+        weights = EdgeWeights(values, origin, _both_ends(zeros) if zeros else None)
+    return GraphEdges(*_both_ends(edges), directed, weights)
 
 
-def _weight(attributes: Any) -> Any:
-    return attributes.get("weight", 1) if isinstance(attributes, Mapping) else 1
+def _both_ends(edges: list[Any]) -> tuple[pd.Series, pd.Series]:
+    return series(edge[0] for edge in edges), series(edge[1] for edge in edges)
+
+
+def _attribute(attributes: Any, key: str) -> Any:
+    return attributes.get(key) if isinstance(attributes, Mapping) else None
+
+
+def _as_floats(values: list[Any]) -> Array:
+    """The values as numbers, with NaN for those that are none."""
+    try:
+        return np.array(values, dtype=float).reshape(len(values))
+    except (TypeError, ValueError, OverflowError):
+        numbers = [as_number(clean(value)) if np.isscalar(value) else None for value in values]
+        return np.array(numbers, dtype=float)
 
 
 _SOURCE = {"source", "src", "from", "ego", "focal", "sender", "origin", "nominator", "respondent"}

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from ..._arrays import Array, Sparse, membership, pattern, rows_of
+from ..._errors import DataError, DataWarning, show, some, warn
 from ..._limits import check_limit
+from ..data.ids import Ids
+from .link_weights import EdgeWeights, LinkWeights
 
 
 @dataclass(frozen=True)
@@ -17,7 +19,8 @@ class Links:
     """Who is whose neighbour: ``adjacency[i, j]`` if j is a neighbour of i, or else `cliques`.
 
     `cliques` labels each row with its group (-1 for none), so that large groups stay cheap.
-    `bridges` says which of those groups are linked as well.
+    `bridges` says which of those groups are linked as well. `weighted` says that the `weights` are
+    not all equal, and `unused` names columns that look like weights but were not taken as such.
     """
 
     adjacency: Sparse
@@ -25,23 +28,59 @@ class Links:
     weighted: bool = False
     dropped: int = 0
     bridges: Sparse | None = None
+    weights: LinkWeights | None = None
+    unused: tuple[str, ...] = ()
 
     @classmethod
     def between(
-        cls, source: Array, target: Array, size: int, *, directed: bool = True, **notes: Any
+        cls,
+        source: Array,
+        target: Array,
+        ids: Ids,
+        *,
+        directed: bool = True,
+        weights: EdgeWeights | None = None,
+        dropped: int = 0,
     ) -> Links:
         """From edges by row position. Self-links and repeats do not count."""
         real = source != target
-        source, target = source[real], target[real]
+        ends = source, target = source[real], target[real]
         if not directed:
             source, target = np.concatenate([source, target]), np.concatenate([target, source])
-        return cls(pattern(source, target, (size, size)), **notes)
+        adjacency = pattern(source, target, (len(ids), len(ids)))
+        kept = weights and LinkWeights.of(*ends, weights.at(real), directed, ids, adjacency.nnz)
+        weighted = kept is not None and kept.differ()
+        return cls(adjacency, weighted=weighted, dropped=dropped, weights=kept)
 
     @classmethod
     def within(cls, cliques: Array, dropped: int = 0) -> Links:
         """From group labels."""
         size = len(cliques)
         return cls(sp.csr_array((size, size), dtype=np.int32), cliques, dropped=dropped)
+
+    @property
+    def weight_source(self) -> str | None:
+        """Where the weights come from, in words that can follow "weighted by"."""
+        return None if self.weights is None else self.weights.given.origin
+
+    def weight_matrix(self, name: str) -> Sparse:
+        """Entry (i, j) is the weight of neighbour j for unit i, and 1 if there are no weights."""
+        if self.weights is not None:
+            return self.weights.matrix(name)
+        if self.weighted:
+            raise DataError(
+                f"Network {show(name)} is weighted, but was stored by a release that did not keep "
+                "the weights. Rebuild it from its edges or its graph."
+            )
+        if self.unused:
+            warn(
+                f"Network {show(name)}: each link counts once in the dose, although "
+                f"{some(self.unused)} may hold weights. To use them, pass "
+                f"weight={show(self.unused[0])} to Network.from_edges; if not, pass only the two "
+                "columns of ids.",
+                DataWarning,
+            )
+        return self.adjacency.astype(float)
 
     def explicit(self) -> Sparse:
         """The adjacency matrix, with any cliques written out (self-links included)."""

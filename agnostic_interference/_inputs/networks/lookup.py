@@ -24,6 +24,7 @@ from ..formula.expression import Node
 from ..formula.syntax import Exposure, Formula, Group, Neighbors
 from .doubts import check_density
 from .edges import graph_edges
+from .link_weights import EdgeWeights
 from .links import Links
 from .matching import Nodes, match_listed, row_ids
 from .network import Network
@@ -122,11 +123,6 @@ class NetworkLookup:
         """What the summary must say about how the networks were read."""
         notes = []
         for (name, _), links in self._found.items():
-            if links.weighted:
-                notes.append(
-                    f"Network {name} is weighted. The weights are ignored: every nonzero entry "
-                    "counts as one link (0/1)."
-                )
             if links.dropped:
                 edges = count_of(links.dropped, "edge")
                 notes.append(f"Network {name}: dropped {edges} with unknown ids.")
@@ -177,8 +173,8 @@ def _read(given: Any, nodes: Nodes) -> Links:
     if isinstance(given, Network):
         return given._links(nodes)
     if (graph := graph_edges(given)) is not None:
-        source, target, directed, weighted = graph
-        return match_listed(source, target, nodes, directed=directed, weighted=weighted)
+        source, target, directed, weights = graph
+        return match_listed(source, target, nodes, directed=directed, weights=weights)
     if isinstance(given, pd.DataFrame) and _is_matrix(given):
         return _labelled_matrix(given, nodes)
     if hasattr(given, "columns") and len(given.columns) == 2:
@@ -234,8 +230,8 @@ def _neighbours(cell: Any, nodes: Nodes) -> list[Any]:
     return parts
 
 
-def _entries(matrix: Any, nodes: Nodes) -> tuple[Array, Array, bool]:
-    """Where a square matrix is not zero, and whether any such entry differs from 1."""
+def _entries(matrix: Any, nodes: Nodes) -> tuple[Array, Array, EdgeWeights]:
+    """Where a square matrix is not zero, and its entries there."""
     try:
         values = matrix if sp.issparse(matrix) else np.asarray(matrix, dtype=float)
     except (TypeError, ValueError):
@@ -256,11 +252,13 @@ def _entries(matrix: Any, nodes: Nodes) -> tuple[Array, Array, bool]:
             "(counting from 0). Write 0 where there is no link."
         )
     linked = entries.data != 0
-    return entries.row[linked], entries.col[linked], bool((entries.data[linked] != 1).any())
+    additive = entries.dtype != bool
+    weights = EdgeWeights(entries.data[linked], "the matrix's entries", additive=additive)
+    return entries.row[linked], entries.col[linked], weights
 
 
 def _labelled_matrix(frame: pd.DataFrame, nodes: Nodes) -> Links:
-    source, target, weighted = _entries(frame, nodes)
+    source, target, weights = _entries(frame, nodes)
     for side, labels in (("row", frame.index), ("column", frame.columns)):
         found = nodes.ids.locate(labels, nodes.what)
         seen = np.bincount(found[found >= 0], minlength=len(nodes.ids))
@@ -272,7 +270,7 @@ def _labelled_matrix(frame: pd.DataFrame, nodes: Nodes) -> Links:
                 "links by W.reindex(index=ids, columns=ids, fill_value=0)."
             )
     ends = frame.index[source], frame.columns[target]
-    return match_listed(*ends, nodes, weighted=weighted)
+    return match_listed(*ends, nodes, weights=weights)
 
 
 def _bare_matrix(matrix: Any, nodes: Nodes) -> Links:
@@ -281,11 +279,11 @@ def _bare_matrix(matrix: Any, nodes: Nodes) -> Links:
             f"{nodes.what} links groups, so it needs their labels. Give it as a labelled square "
             "frame, or as Network.from_edges(pairs_of_group_labels)."
         )
-    source, target, weighted = _entries(matrix, nodes)
+    source, target, weights = _entries(matrix, nodes)
     size = np.shape(matrix)[0]
     row = np.full(size, -1)
     row[nodes.table.by_position(size, nodes.what)] = np.arange(len(nodes.ids))
     source, target = row[source], row[target]
     if (source < 0).any() or (target < 0).any():
         raise DataError(f"{nodes.what} links rows of the data that are blank. Fill in those rows.")
-    return Links.between(source, target, len(nodes.ids), weighted=weighted)
+    return Links.between(source, target, nodes.ids, weights=weights)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from ..data.ids import BLANK, UNKNOWN, Ids
 from ..data.table import Table, id_values
 from ..data.values import series
 from .doubts import check_numbering, misspelt
+from .link_weights import EdgeWeights
 from .links import Links
 
 BY_POSITION = object()
@@ -44,6 +45,7 @@ def match_edges(
     *,
     unknown: str = "raise",
     directed: bool = True,
+    weights: EdgeWeights | None = None,
     weighted: bool = False,
     complete: bool = False,
     listed: bool = False,
@@ -52,7 +54,8 @@ def match_edges(
     """Edges between ids as links between rows. An edge with a blank end is no edge.
 
     In a `complete` list every row should have both ends. If the user `listed` the ids, they may be
-    row positions. `cause` is a likely reason for unknown ids, if one is known.
+    row positions. `cause` is a likely reason for unknown ids, if one is known. Graphs pickled by
+    releases 0.1.0 and 0.2.0 have no `weights`, and say only whether they were `weighted`.
     """
     ids = nodes.ids
     ends = [ids.locate(values, nodes.what) for values in (source, target)]
@@ -74,8 +77,15 @@ def match_edges(
         if cause:
             warn(f"{nodes.what}: dropped {edges} {cause}", DataWarning)
     kept = named & ~lost
-    notes = {"weighted": weighted, "dropped": int(lost.sum())}
-    return Links.between(ends[0][kept], ends[1][kept], len(ids), directed=directed, **notes)
+    links = Links.between(
+        ends[0][kept],
+        ends[1][kept],
+        ids,
+        directed=directed,
+        weights=weights and weights.at(kept),
+        dropped=int(lost.sum()),
+    )
+    return replace(links, weighted=True) if weighted else links
 
 
 def _report_blanks(
@@ -213,11 +223,17 @@ def match_columns(
 
 
 def match_rows(
-    frame: pd.DataFrame, ids: Any, source: Array, target: Array, unknown: str, nodes: Nodes
+    frame: pd.DataFrame,
+    ids: Any,
+    source: Array,
+    target: Array,
+    unknown: str,
+    nodes: Nodes,
+    weights: EdgeWeights | None = None,
 ) -> Links:
     """Edges between rows of the frame."""
     labels = _distinct_ids(frame, ids, nodes)
-    return match_edges(labels[source], labels[target], nodes, unknown=unknown)
+    return match_edges(labels[source], labels[target], nodes, unknown=unknown, weights=weights)
 
 
 def match_groups(frame: pd.DataFrame, ids: Any, codes: Array, unknown: str, nodes: Nodes) -> Links:

@@ -14,6 +14,7 @@ from ..data.frames import as_list, copy_frame, get_column
 from ..data.table import Table, id_values
 from ..data.values import series
 from .coordinates import spatial_edges
+from .decay import Decay
 from .edges import EdgeList, edge_frame, graph_edges
 from .links import Links
 from .matching import BY_POSITION, Nodes, match_columns, match_groups, match_listed, match_rows
@@ -65,12 +66,14 @@ class Network:
         target: Any = None,
         directed: bool = True,
         unknown: str = "raise",
+        *,
+        weight: Any = None,
     ) -> Network:
         """Make a network from a list of edges.
 
         Parameters
         ----------
-        edges : data frame, sequence of pairs, or graph
+        edges : data frame, sequence of pairs or of (source, target, weight), or graph
             One edge a row. The target is a neighbour of the source. Self-links and repeats are
             ignored. Rows with a blank end or a ``weight`` of 0 are left out, with a warning.
         source, target : str or list of str, optional
@@ -80,6 +83,9 @@ class Network:
             If False, the source is a neighbour of the target too. An undirected graph always is.
         unknown : {"raise", "drop"}, default "raise"
             What to do with edges to ids that are not in the data. The summary counts those dropped.
+        weight : str, optional
+            The column, or the attribute of a networkx graph's edges, that holds the weights. By
+            default the one called weight, if there is one. Only ``dose`` uses them.
 
         Returns
         -------
@@ -93,7 +99,7 @@ class Network:
         <Network: 3 directed edges>
         """
         _check_options(directed, unknown)
-        if (graph := graph_edges(edges)) is not None:
+        if (graph := graph_edges(edges, weight)) is not None:
             directed = directed and graph.directed
             match: Callable[[Nodes], Links] = partial(
                 match_listed,
@@ -101,12 +107,12 @@ class Network:
                 graph.target,
                 directed=directed,
                 unknown=unknown,
-                weighted=graph.weighted,
+                weights=graph.weights,
             )
             size, doubts = len(graph.source), list[str]()
         else:
             with quietly() as doubts:
-                listed = EdgeList.of(edge_frame(edges), source, target, directed, unknown)
+                listed = EdgeList.of(edge_frame(edges), source, target, directed, unknown, weight)
             match, size = listed.match, len(listed.frame)
         return cls._of(match, f"{size:,} {'directed' if directed else 'undirected'} edges", doubts)
 
@@ -202,6 +208,8 @@ class Network:
         *,
         radius: float | tuple[float, float] | None = None,
         k: int | None = None,
+        kernel: str | Callable[..., Any] | None = None,
+        bandwidth: float | None = None,
         metric: str = "planar",
         unknown: str = "raise",
     ) -> Network:
@@ -222,6 +230,13 @@ class Network:
         k : int, optional
             Or link each unit to its k nearest, and to any that tie with the last of them, so
             that the order of rows never matters.
+        kernel : str or function, optional
+            Weight each link by its distance, for ``dose``. "triangular", "parabolic" (or
+            "quadratic"), "bisquare" ("quartic"), "cosine", "boxcar" ("discrete") and "uniform"
+            end at the bandwidth. "gaussian", "exponential", "identity" and a function of distance
+            link all pairs, unless `radius` or `k` cuts them off. A weight of 0 is no link.
+        bandwidth : float, optional
+            The kernel's scale, in the unit of `radius`. A function gets it as a second argument.
         metric : {"planar", "great_circle"}, default "planar"
         unknown : {"raise", "drop"}, default "raise"
             What to do with units that are not in the model's data.
@@ -239,6 +254,7 @@ class Network:
         <Network: 2 links by location>
         """
         _check_options(True, unknown)
+        decay = Decay.of(kernel, bandwidth)
         bare = isinstance(data, np.ndarray | list)
         with quietly() as doubts:
             table = Table(pd.DataFrame(data) if bare else data, ids, keep_blank=bare)
@@ -246,9 +262,16 @@ class Network:
             if columns is None and len(names) > 2 and not bare:
                 raise DataError(f"Say which of {some(names)} are the coordinates, with columns=.")
             names = names if columns is None else as_list(columns)
-            source, target = spatial_edges(table, names, columns is not None, radius, k, metric)
+            stated = columns is not None
+            source, target, weights = spatial_edges(table, names, stated, radius, k, metric, decay)
         match = partial(
-            match_rows, table.frame, BY_POSITION if bare else ids, source, target, unknown
+            match_rows,
+            table.frame,
+            BY_POSITION if bare else ids,
+            source,
+            target,
+            unknown,
+            weights=weights,
         )
         return cls._of(match, f"{len(source):,} links by location", doubts)
 
