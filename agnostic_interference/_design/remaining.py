@@ -78,7 +78,7 @@ class Remaining:
         return self.rate * (1 - self.rate) - self.covariance
 
     def variance(self, case: Array, total: Array, squares: Array) -> Array:
-        """Of a weighted sum of remaining members, whose weights have this total and these squares."""
+        """Of a weighted sum of remaining members, given its weights' total and squares."""
         return self.own_variance[case] * squares + self.covariance[case] * total**2
 
     def number_treated(self, case: Array, members: int) -> Array:

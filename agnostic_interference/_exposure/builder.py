@@ -41,8 +41,8 @@ class Builder:
     """Builds each term's specification, for the rows in `subset`.
 
     For the guards it keeps `neighbourhoods`, every set of neighbours with the words for it, and
-    `shares`, the exposures that go by a share, with the weights that it is taken of. Its `notes` are
-    for the summary.
+    `shares`, the exposures that go by a share, with the weights that it is taken of. Its `notes`
+    are for the summary.
     """
 
     def __init__(

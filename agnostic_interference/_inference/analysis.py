@@ -171,9 +171,10 @@ def analyse(
     case = case_of(arms, split_outcome(outcome, arms, observed.subset), settings)
     if settings.variance_floor:
         if not method.floors:
+            what = "doses or ranks" if arms.recentring else f"cov_type={method.label!r}"
             raise OptionError(
-                f"variance_floor belongs to the paper's theorem, which does not cover this bound "
-                f"({'a dose or ranks' if arms.recentring else repr(method.label)}). Fit without the floor."
+                f"variance_floor belongs to the paper's theorem, which does not cover {what}. "
+                "Fit without the floor."
             )
         case = replace(case, groups=_floor_groups(case, observed))
     uses_pairs = method.needs is not Needs.PROPENSITIES

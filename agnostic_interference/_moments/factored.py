@@ -63,7 +63,7 @@ def scale_rows(matrix: Any, scale: Array | None) -> Any:
 
 
 def _pairs(one: Sparse, other: Sparse) -> tuple[Array, Array, Array]:
-    """Each entry of a row times each of the other's: the values, their keys, and the rows' starts."""
+    """Each entry of a row times each of the other's: values, keys, and the rows' starts."""
     first, second = gather(other.indptr, rows_of(one))
     keys = one.indices[first].astype(np.int64) * other.shape[1] + other.indices[second]
     lengths = np.diff(one.indptr).astype(np.int64) * np.diff(other.indptr)

@@ -1,7 +1,7 @@
 """A term as a recentred exposure (ours): what the bounds for doses and ranks work from.
 
 With c_i a unit's dose, mu_i its mean and m_i the mean of max(c_i - mu_i, 0), all given what the bar
-fixes, the unit's *recentred dose* is (c_i - mu_i) / m_i. A threshold contrast is the case c_i = Z_i.
+fixes, the unit's *recentred dose* is (c_i - mu_i) / m_i. A threshold is the case c_i = Z_i.
 """
 
 from __future__ import annotations

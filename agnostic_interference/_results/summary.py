@@ -200,7 +200,8 @@ def _on_the_method(analysis: Analysis) -> Iterator[str]:
     if analysis.case.arms.is_dose:
         yield (
             "Under a dose, the exposed are the units whose dose is above its expectation, and the "
-            "unexposed those below. Each weighs in proportion to that distance, over its usual size."
+            "unexposed those below. Each weighs in proportion to that distance, over its usual "
+            "size."
         )
     if splits.ranked:
         yield (

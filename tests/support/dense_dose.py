@@ -1,4 +1,4 @@
-"""The bound for doses and ranks, from a listing of every assignment. It shares no code with the package."""
+"""The bound for doses and ranks, from a listing of every assignment, apart from the package."""
 
 import numpy as np
 from scipy.optimize import brentq, root

@@ -27,7 +27,7 @@ from .thin import decided_by_one
 from .threshold_doses import threshold_covariance
 
 NEAR_THE_MEAN = 0.25
-"""A missing outcome with a recentred dose this small barely moves the estimate, but can move V_0."""
+"""A missing outcome at so small a recentred dose barely moves the estimate, but can move V_0."""
 
 
 @dataclass

@@ -41,7 +41,7 @@ def thin_arms(found: Diagnostics, *, alike: bool = False, rare: bool = False) ->
 
 
 def decided_by_one(jump: float, variance: float, size: float) -> list[str]:
-    """A sentence if one draw outweighs the rest. Both figures are those of `size` times the contrast."""
+    """A sentence if one draw outweighs the rest. The contrast is taken `size` times."""
     if jump <= (spread := math.sqrt(max(variance, 0))) * (1 + 1e-9):
         return []
     return [

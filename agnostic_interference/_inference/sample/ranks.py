@@ -24,7 +24,7 @@ class RankCase(Case):
     """Its one split is the mid-rank, from 0 to 1, in the even mixture of the two weighted arms."""
 
     def _ranks(self, positive: bool) -> Array:
-        """Each unit's mid-rank in each arm of its part. Missing outcomes go against the direction."""
+        """Each unit's mid-rank in each arm of its part. Missing outcomes go the other way."""
         arms, values = self.arms, self.splits.values
         assert arms.recentring is not None
         values = np.where(np.isnan(values), np.where(arms.arm == positive, -np.inf, np.inf), values)
@@ -69,7 +69,7 @@ class RankCase(Case):
     def influence(self) -> Array:
         """A unit moves the contrast by its rank in the other arm."""
         ranks = self._by_direction[bool(self.positive[0])]
-        return np.where(self.arms.arm == 1, *ranks)[:, None]
+        return np.where(self.arms.arm == 1, ranks[0], ranks[1])[:, None]
 
     @cached_property
     def outcomes(self) -> Array:

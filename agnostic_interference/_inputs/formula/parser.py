@@ -202,7 +202,8 @@ def _factor(node: Node) -> ContrastFactor:
     if node.kind != "call":
         raise node.span.error(
             "Expected the treatment column, exposure(...), dose(...), joint(...) or "
-            "saturation(...). There is no intercept, and a condition such as X == 0 goes after the bar."
+            "saturation(...). There is no intercept, and a condition such as X == 0 goes after "
+            "the bar."
         )
     if node.value == "exposure":
         return _exposure(node)

@@ -152,7 +152,7 @@ class ClosedFormDoses:
         return np.round(known * self._pools.pool_rate[pool]).astype(np.int64)
 
     def _chance_of_r(self) -> tuple[Array, Array, Array]:
-        """P(R | T) at the observed T and at the other one; and whether it is positive at every T."""
+        """P(R | T) at the observed T and at the other; and whether it is positive at every T."""
         size, own = len(self._rows), self._own
         if self._wanted is None:
             return np.ones(size), np.ones(size), np.ones(size, dtype=bool)

@@ -173,7 +173,7 @@ def given_own(doses: Doses) -> Terms:
 
 
 def of_saturation(doses: Doses) -> Terms:
-    """For a dose that is the own cluster's saturation, if a unit fixes at most its own treatment."""
+    """For a dose that is the own cluster's saturation, if at most the own treatment is fixed."""
     pools, home, known = doses.pools, doses.home, doses.own >= 0
     assert home is not None
     x = doses.treated[doses.own] * known
@@ -260,8 +260,9 @@ def across_clusters(pools: Pools, home: Array, x: Array, at_home: Array, away: S
 
     Of C clusters, two have the levels l and l' with probability nu_l nu_l' C / (C - 1), less
     nu_l / (C - 1) if l = l'. So two functions of their levels with mean 0 have the covariance
-    -1 / (C - 1) times the one that they would have in one cluster. A fixed own treatment `x` (or -1)
-    tilts its cluster's levels. That is exact for doses within the own cluster, and with nothing fixed.
+    -1 / (C - 1) times the one that they would have in one cluster. A fixed own treatment `x` (or
+    -1) tilts its cluster's levels. That is exact for doses within the own cluster, and with nothing
+    fixed.
 
     `home` is each unit's own cluster, or -1. By unit and component of that cluster's law, `at_home`
     is the component's probability given x, times how far it moves the unit's dose. `away` has the
@@ -293,7 +294,7 @@ def across_clusters(pools: Pools, home: Array, x: Array, at_home: Array, away: S
     places = unit, slot[pools.starts[home[unit]] + component]
     own = sp.csr_array((at_home[unit, component], places), shape=(size, len(cluster)))
     every = own + away @ with_data(slots, deviation[slots.indices])
-    terms, shifts = apart(every, every), []
+    terms, shifts = apart(every, every), list[Product]()
     if (x < 0).all():
         return terms, shifts
 

@@ -66,10 +66,10 @@ class DrawnDoses:
 
     def recentred(self) -> Recentred:
         """The units' recentred doses and their propensities."""
-        count, total = sum(
-            np.array([states.sum(axis=2), (states * dose).sum(axis=2)])
-            for dose, states in self._chunks()
-        )
+        count, total = np.zeros((2, 1 + self._given, len(self._rows)))
+        for dose, states in self._chunks():
+            count += states.sum(axis=2)
+            total += (states * dose).sum(axis=2)
         mean, sums = divide(total, count), np.zeros((2, 3, *count.shape))
         for dose, states in self._chunks():
             excess = self._excess(dose, mean) * states

@@ -197,7 +197,7 @@ class _Law:
         return np.column_stack([size / 2, np.maximum(squares, (size / 2) ** 2)])
 
     def _ends(self) -> Array:
-        """For each unit, the probabilities that none of its members is treated, and that all are."""
+        """For each unit, the chances that none of its members is treated, and that all are."""
         parts, found = self._parts, np.ones((2, len(self._members)))
         for members, chosen in self._by_size(np.ones(len(self._members), dtype=bool)):
             found[:, chosen] = parts.remaining.number_treated(parts.case[chosen], members).T[
