@@ -1,13 +1,14 @@
-"""The two real experiments, against figures from an independent prototype."""
+"""The real experiments, against figures from an independent prototype."""
 
+import numpy as np
 import pandas as pd
 import pytest
 
 import agnostic_interference as ai
 
 
-def cai(real_data, **options):
-    terms = [f"exposure(W, threshold={t}, among='round == 1')" for t in (1, 2, "'all'")]
+def cai(real_data, *terms, **options):
+    terms = terms or [f"exposure(W, threshold={t}, among='round == 1')" for t in (1, 2, "'all'")]
     return ai.InterferenceModel(
         f"takeup ~ {' + '.join(terms)} | intensive == 0",
         pd.read_csv(real_data / "cai" / "units.csv"),
@@ -39,3 +40,38 @@ def test_rsby(real_data, offered, contrast):
     ).fit()
     assert result.nobs.item() == 10_072
     assert result.contrast()["difference"].item() == pytest.approx(contrast, abs=5e-5)
+
+
+def assert_near(result, n, estimate, lower, digits):
+    """The prototype's figures came from draws, so their last digit is loose."""
+    row = result.tidy().iloc[0]
+    assert row.n == n
+    assert [row.estimate, row.lower] == pytest.approx([estimate, lower], abs=1.5 * 10**-digits)
+
+
+def test_cai_as_a_dose(real_data):
+    result = cai(real_data, "dose(W, among='round == 1')").fit()
+    assert_near(result, 880, 0.137, 0.018, 3)
+    assert result.pvalues.item() == pytest.approx(0.022, abs=0.0015)
+
+
+def test_teachers_by_rank(real_data):
+    data = pd.read_csv(real_data / "teachers" / "teachers.csv")
+    model = ai.InterferenceModel("rank(gain) ~ any", data, ai.Complete())
+    result = model.fit(0.1, direction="positive")
+    assert_near(result, 233, 0.572, 0.46, 2)
+    assert result.pvalues.item() < 1e-4
+
+
+def test_ghana_by_rank_and_weighted_dose(real_data):
+    areas = pd.read_csv(real_data / "ghana" / "areas.csv").assign(share=lambda d: d.Tcon / 4)
+    pairs = pd.read_csv(real_data / "ghana" / "distances.csv")
+    result = ai.InterferenceModel(
+        "rank(growth) ~ dose(W) | Tela == 0",
+        areas,
+        ai.TwoStage("constituency", "share", within="bernoulli", strata="block"),
+        networks={"W": ai.Network.from_edges(pairs.assign(weight=np.exp(-pairs.km / 5)))},
+        ids="ela",
+    ).fit()
+    assert_near(result, 858, 0.03, 0, 2)
+    assert result.pvalues.item() == pytest.approx(0.6, abs=0.1)
