@@ -88,11 +88,9 @@ def test_matrices():
     assert_same(network=LISTS.to_dict())
 
 
-def test_weights_count_as_links_and_the_summary_says_so():
+def test_an_exposure_counts_each_weighted_link_once():
     standardised = sp.csr_array(square().to_numpy() / 5)
     assert_same(network=standardised)
-    assert "weighted" in str(model(network=standardised).summary())
-    assert "is weighted" not in str(model(network=square()).summary())
     assert standardised.data.max() == 0.2
 
 

@@ -6,6 +6,7 @@ import re
 import unicodedata
 from collections.abc import Mapping, Sized
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,7 +29,7 @@ _ROW_NUMBERS = {"index", "level0", "row", "rowid", "edge", "edgeid", "n", "1", "
 
 
 def edge_frame(edges: Any) -> pd.DataFrame:
-    """Our own frame of the edges, from a frame, from pairs, or from triples that end in a weight."""
+    """Our own frame of the edges, from a frame, pairs, or triples that end in a weight."""
     if hasattr(edges, "columns"):
         return copy_frame(edges, "edges")
     edges = edges.edges() if callable(getattr(edges, "edges", None)) else edges
@@ -50,14 +51,16 @@ def edge_frame(edges: Any) -> pd.DataFrame:
                     rest = []  # the attributes of an unweighted graph
             else:
                 first, second, rest = [a for a, _ in rows], [b for _, b in rows], []
-        weight = dict(zip(["weight"], map(series, rest), strict=True)) if rest else {}
+        if len(rest) > 1:
+            raise ValueError("more than triples")
     except (TypeError, ValueError):
         raise DataError(
             "edges must be a data frame, or (source, target) pairs or (source, target, weight) "
             "triples, one a row. A matrix, or a dict of each unit's neighbours, goes into "
             "networks= as it is."
         ) from None
-    return pd.DataFrame({0: series(first), 1: series(second), **weight})
+    frame = pd.DataFrame({0: series(first), 1: series(second)})
+    return frame.assign(weight=series(rest[0])) if rest else frame
 
 
 @dataclass(frozen=True)
@@ -150,7 +153,7 @@ class EdgeList:
             links = self._from_all_pairs(links, names, extra, nodes)
         if self.directed:
             check_direction(links, nodes.what)
-        return replace(links, unused=tuple(unused))
+        return replace(links, unused=tuple(filter(_is_weight, unused)))
 
     def _weight_column(self, extra: list[int]) -> int | None:
         """The place of the column that was named for the weights, or else is called weight."""
@@ -366,17 +369,16 @@ def graph_edges(given: Any, weight: Any = None) -> GraphEdges | None:
         edges = [(i, j, w) for i, js in given.neighbors.items() for j, w in zip(js, own[i])]
     else:
         return None
-    has_weights = any(edge[2] is not None for edge in edges)
-    if weight is not None and edges and not has_weights:
-        raise DataError(f"No edge of the graph has the attribute {show(weight)}. Check weight=.")
-    zeros = []
-    if has_weights and not zero_is_link:
-        zeros = [edge for edge in edges if edge[2] == 0]
-        edges = [edge for edge in edges if edge[2] != 0]
-    weights = None
-    if has_weights:
-        values = _as_floats([edge[2] for edge in edges])
-        weights = EdgeWeights(values, origin, _both_ends(zeros) if zeros else None)
+    if all(edge[2] is None for edge in edges):
+        if weight is not None and edges:
+            raise DataError(f"No edge of the graph has the attribute {show(key)}. Check weight=.")
+        return GraphEdges(*_both_ends(edges), directed, None)
+    values, zeros = _as_floats([edge[2] for edge in edges]), None
+    zero = (values == 0) & (not zero_is_link)
+    zero[zero] = [edge[2] == 0 for edge in compress(edges, zero)]  # the text "0" is still a link
+    if zero.any():
+        zeros, edges = _both_ends(list(compress(edges, zero))), list(compress(edges, ~zero))
+    weights = EdgeWeights(values[~zero], origin, zeros)
     return GraphEdges(*_both_ends(edges), directed, weights)
 
 

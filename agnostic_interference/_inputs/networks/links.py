@@ -48,7 +48,9 @@ class Links:
         if not directed:
             source, target = np.concatenate([source, target]), np.concatenate([target, source])
         adjacency = pattern(source, target, (len(ids), len(ids)))
-        kept = weights and LinkWeights.of(*ends, weights.at(real), directed, ids, adjacency.nnz)
+        kept = None
+        if weights is not None:
+            kept = LinkWeights.of(*ends, weights.at(real), directed, ids, adjacency.nnz)
         weighted = kept is not None and kept.differ()
         return cls(adjacency, weighted=weighted, dropped=dropped, weights=kept)
 
