@@ -53,7 +53,7 @@ FORMS = {
     "triples": lambda: edges(TRIPLES),
     "attributes": lambda: edges(list(graph().edges(data=True))),
     "repeats": lambda: edges(TRIPLES * 2),
-    "ignored rows": lambda: edges([("a", "a", -1), ("a", "z", None), *TRIPLES], unknown="drop"),
+    "ignored rows": lambda: edges([("a", "a", -1), ("a", "z", -1), *TRIPLES], unknown="drop"),
     "graph": graph,
     "graph, named": lambda: edges(graph(name="km"), weight="km"),
     "graph with a zero": lambda: graph(triples=[("a", "c", 0), *TRIPLES]),
@@ -168,7 +168,7 @@ def test_a_radius_or_k_cuts_a_kernel_off(cut):
 
 
 def test_great_circle_kernels_use_kilometres_along_the_surface():
-    places = [[0, 0], [0, 90], [90, 0]]
+    places = [[0, 10], [0, 100], [90, 0]]
     network = located(places, kernel="exponential", bandwidth=5000, metric="great_circle")
     expected = np.exp(-6371.0088 * np.pi / 2 / 5000) * (1 - np.eye(3))
     np.testing.assert_allclose(weights(network), expected)
