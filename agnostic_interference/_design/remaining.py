@@ -86,6 +86,7 @@ class Remaining:
         from scipy.special import gammaln, xlog1py, xlogy
 
         ones, zeros = np.arange(members + 1), np.arange(members, -1, -1)
+        case, repeated = np.unique(case, return_inverse=True)
         share, count = self.share[case, :, None], self.count[case, :, None]
         size = self.size[case, None, None]
         coins = xlogy(ones, share) + xlog1py(zeros, -share)
@@ -93,7 +94,7 @@ class Remaining:
         drawn -= _log_falling(size, np.minimum(members, size))
         ways = gammaln(members + 1) - gammaln(ones + 1) - gammaln(zeros + 1)
         each = np.exp(np.where(count == BY_RATE, coins, drawn) + ways)
-        return np.einsum("kc,kct->kt", self.mass[case], each)
+        return np.einsum("kc,kct->kt", self.mass[case], each)[repeated]
 
 
 def _log_falling(top: Array, terms: Array) -> Array:

@@ -3,9 +3,11 @@
 from functools import cache
 
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.sparse as sp
 
+import agnostic_interference as ai
 from agnostic_interference._design.draws import Assignment
 from agnostic_interference._design.pools import Pools
 from agnostic_interference._exposure.specification import Indicator, Specification
@@ -68,7 +70,7 @@ def moments(name, bar, weights, seed, *, near=None):
         if weights is None
         else Indicator(Weights(sp.csr_array(weights)), ones)
     )
-    term = Specification((dose,), required, (), tuple(given))
+    term = Specification((dose,), required, (), tuple(given), dose=True)
     assignment = Assignment(x[:, drawn], shares[drawn])
     codes = sum((w.total(x * 2 ** UNIT[:, None]) for w in given), 0 * x)
     meets = x == required[0][1] if required else x >= 0
@@ -167,3 +169,52 @@ def test_the_shortest_series_is_within_a_percent_and_not_low_on_average(rate, mo
     assert "mean distance" in found.covariance.approximation
     assert found.scale == pytest.approx(exact, rel=0.01)
     assert (found.scale / exact).mean() > 1 - 1e-4
+
+
+def village_network(rng, size, village):
+    """Some units name few and some many, mostly in their own village."""
+    source = np.repeat(np.arange(size), rng.choice([1, 2, 8], size))
+    near = source // village * village + rng.integers(village, size=len(source))
+    target = np.where(rng.random(len(source)) < 0.7, near, rng.integers(size, size=len(source)))
+    return 1.0 * (sp.csr_array((1 * (source != target), (source, target)), (size, size)) > 0)
+
+
+def standard_errors(design, formula, data, links):
+    """Approximate over exact, for outcomes tied to nothing, to degree, to village and to the pool."""
+    degree = links.sum(axis=1)
+    outcomes = {
+        "a": data.noise > 0,
+        "b": degree > 2,
+        "c": data.village % 3 == 0,
+        "d": data.index < 1000,
+    }
+    model = ai.InterferenceModel(
+        f"a + b + c + d ~ {formula}", data.assign(**outcomes), design, networks={"W": links}
+    )
+    quick, exact = model.fit(), model.fit(moments="exact")
+    assert "These are approximate" in str(quick.summary()) and quick.nobs.equals(exact.nobs)
+    pairs = [(a.analysis, b.analysis) for a, b in zip(quick._fit.rows, exact._fit.rows)]
+    one, other = (analysis.case.arms.recentring for analysis in pairs[0])
+    assert one.excess == pytest.approx(other.excess, abs=1e-9)
+    assert (np.abs(one.signed) <= np.abs(other.signed) * (1 + 1e-9)).all()  # m errs high
+    assert one.signed == pytest.approx(other.signed, rel=0.01)
+    names = "null_variance", "observed_variance"
+    ratios = [getattr(a.inference, n) / getattr(b.inference, n) for a, b in pairs for n in names]
+    return np.sqrt(ratios)
+
+
+@pytest.mark.filterwarnings("ignore::agnostic_interference.InterferenceWarning")
+@pytest.mark.parametrize("bar", ["| X", "| X == 0"])
+@pytest.mark.parametrize("pools", [2, 40])
+def test_the_quick_forms_against_the_exact_ones(pools, bar, monkeypatch):
+    """Two pools are large enough for binomial counts, and 40 only just for coins' K."""
+    for limit in ("BINOMIAL_LINKS", "QUICK_LINKS", "QUICK_PAIRS"):
+        monkeypatch.setattr(closed_form, limit, 0)
+    rng, size = np.random.default_rng(0), 2000
+    data = pd.DataFrame({"village": np.arange(size) // 25, "noise": rng.normal(size=size)})
+    data = data.assign(s=np.arange(size) * pools // size, p=lambda d: 0.3 + 0.02 * (d.s % 2))
+    design = ai.Stratified("s", "p")
+    data["X"] = design.draw(data, seed=1)
+    links = village_network(rng, size, 25)
+    ratios = standard_errors(design, f"dose(W) {bar}", data, links)
+    assert ratios.min() > 0.98 and ratios.max() < 1.1

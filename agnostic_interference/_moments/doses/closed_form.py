@@ -18,7 +18,7 @@ from ..._arrays import (
     with_data,
 )
 from ..._design.draws import Assignment
-from ..._design.pools import BY_RATE, Pools
+from ..._design.pools import Pools
 from ..._design.remaining import Remaining
 from ..._errors import NotEstimableError
 from ..._exposure.specification import Specification
@@ -27,6 +27,7 @@ from ..._limits import check_limit
 from ..factored import FactoredMatrix, scale_rows
 from ..recentred import TIE, Covariance, Recentred, arm_propensities
 from ..tables import Propensities
+from .binomial import Binomial
 from .covariance import (
     Doses,
     PairsInPools,
@@ -36,12 +37,17 @@ from .covariance import (
     given_own,
     of_saturation,
 )
-from .fourier import Parts, spread
+from .fourier import CountsByPool, spread
 
-QUICK_PAIRS, QUICK_LINKS = 5e6, 2e6
+QUICK_PAIRS, QUICK_LINKS = 5e6, 5e5
 """Beyond so many pairs in pools, or links, a fixed count is approximated if its pools are large."""
 LARGE_POOL = 50
 """A large pool has this many members for each that a unit fixes."""
+BINOMIAL_LINKS = 1e5
+"""Beyond so many links, counts that are nearly binomial are taken to be so."""
+
+Alone = tuple[Array, Array, Array, Array]
+"""Each dose's mean, its variance, m, and its mean squares below and above the mean."""
 
 _ROUGH_SCALE = "each dose's mean distance from its expectation, which sets the units' weights"
 _AS_COINS = "the covariances of doses, which take fixed treatments to say nothing of the others"
@@ -104,6 +110,10 @@ class ClosedFormDoses:
         matrix = weights.written_out().astype(float)
         matrix.eliminate_zeros()
         return matrix
+
+    @cached_property
+    def _doses(self) -> Doses:
+        return Doses(self._pools, self._free, self._fixed, self._treated)
 
     # What the bar fixes, pool by pool.
 
@@ -197,11 +207,10 @@ class ClosedFormDoses:
             return self._layout[:2]
         return np.arange(len(self._rows)), self._home
 
-    def _moments(self, remaining: Remaining, case: Array) -> tuple[Array, Array, Array, Array]:
-        """Each dose's mean, its variance, m, and its mean squares below and above the mean."""
+    def _moments(self, remaining: Remaining, case: Array) -> Alone:
         if self._saturation is None:
             unit, _, weights = self._layout
-            parts = Parts(unit, weights, remaining, case, len(self._rows))
+            parts = CountsByPool(unit, weights, remaining, case, len(self._rows))
             found = spread(parts, exact=self._exact)
             self._rough += [] if found.exact else [_ROUGH_SCALE]
             return parts.mean, parts.variance, found.above, found.squares
@@ -223,7 +232,7 @@ class ClosedFormDoses:
         part, ones = ragged_index(known + 1)
         remaining, case = self._remaining(pool[part], known[part], ones, own[part])
         if self._saturation is None:
-            parts = Parts(unit, self._layout[2], remaining, case, len(self._rows))
+            parts = CountsByPool(unit, self._layout[2], remaining, case, len(self._rows))
             total, squares = parts.total[part], parts.squares[part]
             varies = remaining.variance(case, total, squares) > 1e-13 * squares
         else:
@@ -232,23 +241,46 @@ class ClosedFormDoses:
         stuck = np.bincount(part, np.isfinite(remaining.log_chance[case]) & ~varies, len(unit))
         return np.bincount(unit, stuck == 0, len(self._rows)) > 0
 
-    def recentred(self) -> Recentred:
-        """The units' recentred doses and their propensities."""
+    def _by_pools(self) -> tuple[Alone, Alone | None, Array]:
+        """The moments at the observed T, and at the other one if they differ; and who always varies."""
         unit, pool = self._queries()
         known, ones, own = self._fixed_in(unit, pool)
-        mean, variance, scale, squares = self._moments(*self._remaining(pool, known, ones, own))
+        observed = self._moments(*self._remaining(pool, known, ones, own))
+        if not self._given.nnz or self._pools.independent:
+            return observed, None, observed[1] > 0
+        other = self._remaining(pool, known, self._other_ones(pool, known, ones), own)
+        return observed, self._moments(*other), self._always_varies(known, own)
+
+    def _as_binomial(self) -> tuple[Alone, Alone | None, Array] | None:
+        """The same for a large network, if every count is nearly binomial."""
+        if self._exact or self._free.nnz <= BINOMIAL_LINKS or not self._fixes_one:
+            return None
+        if (counts := Binomial.of(self._doses)) is None:
+            return None
+        own = self._treated[self._doses.own] if self._wanted is None else self._wanted
+        own = np.broadcast_to(own, len(self._rows)).astype(np.int64)
+        differs = self._given.nnz and not self._pools.independent
+        observed, other = counts.moments(own), counts.moments(1 - own) if differs else None
+        if observed is None or (differs and other is None):
+            return None
+        if not (
+            self._pools.independent and np.ptp(self._pools.pool_rate[self._pools.is_random]) == 0
+        ):
+            self._rough.append(_ROUGH_SCALE)
+        return observed, other, (observed[1] > 0) & (other is None or other[1] > 0)
+
+    def recentred(self) -> Recentred:
+        """The units' recentred doses and their propensities."""
+        (mean, variance, scale, squares), other, varies = self._as_binomial() or self._by_pools()
         chance, other_chance, positive = self._chance_of_r()
         lowest = observed = arm_propensities(scale, squares, chance)
-        if self._given.nnz and not self._pools.independent:
-            other = self._remaining(pool, known, self._other_ones(pool, known, ones), own)
-            lowest = arm_propensities(*self._moments(*other)[2:], other_chance)
+        if other is not None:
+            lowest = arm_propensities(*other[2:], other_chance)
             if self._fixes_one:
                 lowest = np.minimum(lowest, observed)
             else:  # the typical T may be one that cannot occur
                 lowest = np.where(lowest > 0, lowest, 1 / len(self._rows))
-            positive &= self._always_varies(known, own)
-        else:
-            positive &= variance > 0
+        positive = positive & varies
         if self._saturation is None:
             excess = self._free @ self._treated - mean - self._drift_elsewhere()
             excess *= np.abs(excess) > TIE * self._counted.sum(axis=1)
@@ -289,7 +321,7 @@ class ClosedFormDoses:
     @cached_property
     def _by_cluster(self) -> tuple[Array, Sparse]:
         """The free weight in the own cluster, and units by clusters, that in the others."""
-        by_pool = Doses(self._pools, self._free, self._fixed, self._treated).by_pool
+        by_pool = self._doses.by_pool
         home = by_pool.indices == self._home[rows_of(by_pool)]
         own = np.bincount(rows_of(by_pool), by_pool.data * home, len(self._rows))
         return own, scale_rows(with_data(by_pool, by_pool.data * ~home), np.ones(len(own)))
@@ -314,7 +346,7 @@ class ClosedFormDoses:
         values = remaining.rates if self._saturation is None else remaining.share
         moves = remaining.mass * (values - (remaining.mass * values).sum(axis=1, keepdims=True))
         weight = (at_home if self._saturation is None else 1.0) * compared
-        own = Doses(self._pools, self._free, self._fixed, self._treated).own
+        own = self._doses.own
         x = np.where((own >= 0) & self._fixes_one, self._treated[own], -1)
         self._rough += [] if self._fixes_one else [_PERMUTED]
         moves = moves[case] * weight[:, None]
@@ -341,7 +373,7 @@ class ClosedFormDoses:
         if rough := list(dict.fromkeys(self._rough)):
             note = f"These are approximate: {'; and '.join(rough)}. The expected doses are exact."
         return Covariance(
-            FactoredMatrix(tuple(terms), scales=(inverse, inverse)),
+            FactoredMatrix(tuple(terms), (inverse, inverse), variance * inverse**2),
             variance * inverse**2,
             shift,
             None
@@ -366,9 +398,8 @@ class ClosedFormDoses:
             return of_saturation(doses)
         if pools.independent or not fixed.nnz:
             return as_coins(doses)
-        one_count = (np.diff(pools.starts) == 1).all() and (pools.components.count != BY_RATE).all()
         most_fixed = np.diff(fixed.indptr).max()
-        large = one_count and pools.size[pools.is_random].min() >= LARGE_POOL * most_fixed
+        large = pools.steady and pools.size[pools.is_random].min() >= LARGE_POOL * most_fixed
         pairs = None if self._fixes_one and doses.home is None else PairsInPools(doses)
         slow = doses.weights.nnz > QUICK_LINKS if pairs is None else pairs.count > QUICK_PAIRS
         if large and slow and not self._exact:

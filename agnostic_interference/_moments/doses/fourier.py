@@ -32,7 +32,7 @@ _FINEST_STEP = 20
 
 
 @dataclass(frozen=True)
-class Parts:
+class CountsByPool:
     """Each unit's weights, pool by pool. A part is what one `unit` counts in one pool.
 
     `weights` has a row for each part, in the order of the units. The members that it counts have
@@ -70,14 +70,18 @@ class Parts:
         each = self.remaining.variance(self.case, self.total, self.squares)
         return self.by_unit(each * (each > 1e-13 * self.squares))
 
-    def take(self, units: Array) -> Parts:
+    @cached_property
+    def _starts(self) -> Array:
+        return offsets(np.bincount(self.unit, minlength=self.size))
+
+    def take(self, units: Array) -> CountsByPool:
         """Those of some of the units."""
-        unit, part = gather(offsets(np.bincount(self.unit, minlength=self.size)), units)
-        return Parts(unit, self.weights[part], self.remaining, self.case[part], len(units))
+        unit, part = gather(self._starts, units)
+        return CountsByPool(unit, self.weights[part], self.remaining, self.case[part], len(units))
 
 
 @dataclass(frozen=True)
-class Spread:
+class Deviations:
     """By unit: m = E max(Y, 0), and E max(-Y, 0)^2 and E max(Y, 0)^2 as `squares`."""
 
     above: Array
@@ -85,7 +89,7 @@ class Spread:
     exact: bool
 
 
-def spread(parts: Parts, *, exact: bool) -> Spread:
+def spread(parts: CountsByPool, *, exact: bool) -> Deviations:
     """Worked out once for each distinct law. With `exact`, the work is not cut."""
     shape = number_distinct(_checksums(parts))
     lead = firsts(shape)
@@ -106,10 +110,10 @@ def spread(parts: Parts, *, exact: bool) -> Spread:
             moments = law.on_steps(step[units[batch]], points) if points else law.by_series(terms)
             found[varying[units[batch]]], simplified = moments, simplified or law.simplified
     precise = not simplified and (terms == MOST_TERMS or bool(step.all()))
-    return Spread(found[shape, 0], found[shape, 1:], precise)
+    return Deviations(found[shape, 0], found[shape, 1:], precise)
 
 
-def _checksums(parts: Parts) -> Array:
+def _checksums(parts: CountsByPool) -> Array:
     """A 64-bit number that is shared by units with the same parts, in any order."""
     weights = parts.weights
     if not weights.nnz:
@@ -124,7 +128,7 @@ def _checksums(parts: Parts) -> Array:
     return total.view(np.int64)
 
 
-def _step(parts: Parts, most: int) -> Array:
+def _step(parts: CountsByPool, most: int) -> Array:
     """For each unit, a step of which all its weights are multiples, or else 0.
 
     Unless the weights are equal, they may add up to at `most` so many steps.
@@ -148,7 +152,7 @@ def _step(parts: Parts, most: int) -> Array:
 class _Law:
     """The law of some units' counts. It is `simplified` if a fixed count was taken as coins."""
 
-    def __init__(self, parts: Parts, *, hurried: bool, exact: bool) -> None:
+    def __init__(self, parts: CountsByPool, *, hurried: bool, exact: bool) -> None:
         self._parts, remaining, weights = parts, parts.remaining, parts.weights
         self._members = members = np.diff(weights.indptr)
         counted = (remaining.count != BY_RATE).any(axis=1)[parts.case] & (members > 1)
