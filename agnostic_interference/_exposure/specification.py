@@ -160,16 +160,22 @@ class Specification:
         """For the units in `rows`, as a function of assignments by member."""
         size, members = len(law.member), int(law.member.max()) + 1
         kind: type = np.int16 if size < 2**15 else np.int32  # no count passes the number of rows
-        kind = np.float64 if self.dose else kind
         place = None if law.saturation_place is None else law.saturation_place[rows]
 
         def at_rows(indicator: Indicator) -> Indicator:
             threshold = np.minimum(indicator.threshold[rows], size + 1).astype(np.int32)
             return replace(indicator, threshold=threshold, saturation_place=place)
 
-        return self._mapped(
-            lambda weights: weights.take(rows).summed(law.follows, members).astype(kind), at_rows
-        )
+        def summed(weights: Weights) -> Weights:
+            return weights.take(rows).summed(law.follows, members)
+
+        if not self.dose:
+            return self._mapped(lambda weights: summed(weights).astype(kind), at_rows)
+        # A dose's weights need not be whole, but what follows its bar is still counted.
+        (dose,) = self.contrast
+        bar = replace(self, contrast=(), dose=False).by_member(law, rows)
+        dose = replace(at_rows(dose), weights=summed(dose.weights.astype(float)))
+        return replace(bar, contrast=(dose,), dose=True)
 
     def _mapped(
         self, of_weights: Callable[[Weights], Weights], of_rest: Callable[[Indicator], Indicator]

@@ -1,7 +1,8 @@
 """The valid ways to redraw an experiment, and the choice among them.
 
 The choice looks at the design, the formula and the network, and never at outcomes. It goes by
-*information*: the variance that a construction leaves in the arms of the units that it can use.
+*information*: the variance that a construction leaves in the arms (or doses) of the units that it
+can use.
 """
 
 from __future__ import annotations
@@ -23,9 +24,8 @@ from .reference import (
     ReferenceSet,
     Streams,
     TermUnderTest,
-    arm_variance,
-    pilot_chances,
     pilot_rng,
+    pilot_variances,
 )
 
 FISHER = "Fisher"
@@ -87,6 +87,13 @@ def construct(
     if not term.specification.has_bar:
         return Construction(FISHER, ReferenceSet.of_lottery(term, lottery, streams), _all(term))
     return _best([_layered(term, lottery, staged), _pairwise(term, lottery.draw)], streams)
+
+
+def whole_design(law: Law, assignment: Assignment) -> Draw | None:
+    """Draws that owe nothing to the observed `assignment`, or None if there are none to spare."""
+    if (lottery := law.saturation_lottery(assignment) or law.lottery(assignment)) is not None:
+        return lottery.draw
+    return None if law.stored_draws is not None else lambda rng, count: law.draw(rng, 0, count)
 
 
 def repeated(first: Construction, streams: Streams, repeats: int) -> list[Construction]:
@@ -211,12 +218,16 @@ def _repicked(
 
 
 def _pairwise(term: TermUnderTest, draw: Draw) -> Candidate:
-    """Two independent arms differ with probability twice their variance."""
+    """The mean squared difference of two independent arms or doses is twice their variance."""
     rng, differing = pilot_rng(), 0.0
     for _ in range(_PILOTS):
         one, others = draw(rng, 1), draw(rng, _PILOTS)
-        opposite = term.specification.arms(one) + term.specification.arms(others) == 1
-        differing += (opposite & term.specification.agrees(others, one)).sum() / _PILOTS**2
+        if term.specification.dose:
+            compared = term.specification.meets(one)[:, None]
+            apart = compared * (term.doses(one) - term.doses(others)) ** 2
+        else:
+            apart = term.specification.arms(one) + term.specification.arms(others) == 1
+        differing += (apart * term.specification.agrees(others, one)).sum() / _PILOTS**2
 
     def build(streams: Streams) -> Construction:
         return Construction(PAIRWISE, ReferenceSet.drawn(term, draw, streams), None)
@@ -234,7 +245,7 @@ def _shares_information(
     rng, total = pilot_rng(), 0.0
     for pilot in pilots:
         queues = Queues.behind(whole.within(span, pilot), rng)
-        variance = arm_variance(pilot_chances(term, queues.draw, 16))
+        variance = pilot_variances(term, queues.draw, 16)
         total += variance[_always_imputable(term, queues, pilot)].sum() * 16 / 15
     return total / len(pilots)
 
@@ -246,8 +257,8 @@ def _always_imputable(term: TermUnderTest, queues: Queues, assignment: Assignmen
 
 
 def _variances(term: TermUnderTest, draw: Draw, key: tuple[int, ...] = ()) -> Array:
-    """The variance of each unit's arm, and a little for an arm too rare for the pilot to meet."""
-    return arm_variance(pilot_chances(term, draw, key=key)) + 1e-4
+    """The variance of each unit's arm or dose, and a little for what the pilot never meets."""
+    return pilot_variances(term, draw, key=key) + 1e-4
 
 
 def _best(candidates: list[Candidate], streams: Streams) -> Construction:

@@ -52,7 +52,7 @@ class LayerSearch:
     block
         A number for each member, shared by those that must stay together; -1 if it is not random.
     variance
-        The variance of each unit's arm.
+        The variance of each unit's arm or dose.
     clusters
         If the blocks are the pools of a two-stage design, whose shares are random too, how many.
     """
@@ -61,6 +61,7 @@ class LayerSearch:
         self, term: TermUnderTest, block: Array, variance: Array, *, clusters: int = 0
     ) -> None:
         self._variance, self._clusters = variance, clusters
+        self._dose = term.specification.dose
         self._block = block if clusters else _merged(term, block)
         self._size = clusters or int(self._block.max()) + 1
         bar: list[Weights | Indicator] = [
@@ -102,7 +103,8 @@ class LayerSearch:
         stage = np.arange(1, stages + 2)
         undrawn = self._exposing @ (layer[:, None] >= stage)
         imputable = imputable_from[:, None] <= stage[:-1]
-        information = self._variance @ (imputable * -np.diff(_variance_left(undrawn), axis=1))
+        left = undrawn if self._dose else _variance_left(undrawn)
+        information = self._variance @ (imputable * -np.diff(left, axis=1))
         if not self._clusters:
             layer = np.append(layer, 0)[self._block]
         return Layers(layer, imputable_from, information)
@@ -200,7 +202,8 @@ def _numbered(random: Array, *keys: Array) -> Array:
 
 def _shares(weights: Sparse) -> Sparse:
     """Each row over its sum."""
-    return sp.diags_array(1 / np.maximum(weights.sum(axis=1), 1)) @ weights
+    total = weights.sum(axis=1)
+    return sp.diags_array(1 / np.where(total > 1e-300, total, 1)) @ weights
 
 
 def _softmax(logit: Array) -> Array:

@@ -22,6 +22,8 @@ Advance = Callable[[float], None]
 
 TIE = 1e-9
 """Statistics this close, for their scale, are taken as equal."""
+_ROUNDING = 1e-13
+"""The relative error of a long sum, with room to spare."""
 
 
 def conditional_pvalue(
@@ -38,7 +40,8 @@ def conditional_pvalue(
 
     The statistic is the sum of score times arm. Centred at its mean over the assignments, that is
     sum_i e_i (Z_i - pi_i), which weighs each unit by the variance of its arm and not by an inverse
-    propensity. It is defined for every assignment, even one with an empty arm.
+    propensity. It is defined for every assignment, even one with an empty arm. A dose takes the
+    arm's place, and the same centring recentres it.
     """
     scoring = Scoring.of(units.outcome, units.values[imputable & ~np.isnan(units.values)])
     sums, noise = statistics(term, units, scoring, reference, imputable, advance)
@@ -53,6 +56,9 @@ def conditional_pvalue(
     # A mixture of normal likelihood ratios. For one column it orders assignments as z does.
     evidence = np.logaddexp.reduce(z * np.abs(z) / 2 + np.log(scoring.weight[varies]), axis=1)
     tie = TIE * (1 + abs(evidence[0]))
+    if term.specification.dose:
+        # Under very uneven weights the redrawn part of a dose may be lost in the rest's rounding.
+        tie += _ROUNDING / TIE * (noise[varies] / spread[varies]).max() * (1 + np.abs(z[0]).max())
     extreme = evidence >= evidence[0] - tie
     (opposite,) = np.nonzero(signed @ signed[0] < 0)
     if not sign and mass[0] and len(opposite):
@@ -74,8 +80,31 @@ def statistics(
     advance: Advance,
 ) -> tuple[Array, Array]:
     """Assignments (the observed one first) by columns, and each column's rounding error at most."""
+    summed = _sums_of_doses if term.specification.dose else _sums_of_arms
+    sums, size = summed(term, partial(residuals, units, scoring, imputable), reference)
+    found = [sums(term.observed)]
+    for drawn in reference.batches():
+        found.append(sums(drawn))
+        advance(len(found[-1]) / reference.count)
+    return np.vstack(found), TIE * size
+
+
+def _sums_of_doses(
+    term: TermUnderTest, scored: Callable[[Array], Array], reference: ReferenceSet
+) -> tuple[Callable[[Assignment], Array], Array]:
+    """The sums of score times dose, and their greatest size. `scored` takes the variances."""
+    scores, everyone = scored(reference.variances()), np.ones(term.observed.treated.shape)
+    shares = term.observed.saturation
+    most = term.doses(Assignment(everyone, None if shares is None else np.ones(shares.shape)))
+    return lambda drawn: term.doses(drawn).T @ scores, most[:, 0] @ np.abs(scores)
+
+
+def _sums_of_arms(
+    term: TermUnderTest, scored: Callable[[Array], Array], reference: ReferenceSet
+) -> tuple[Callable[[Assignment], Array], Array]:
+    """The same for score times arm."""
     chances = reference.chances()
-    scores = residuals(units, scoring, imputable, arm_variance(chances))
+    scores = scored(arm_variance(chances))
     (used,) = np.nonzero(scores.any(axis=1))
     scores, chances = scores[used], chances[used] + 1e-6
     # Under joint(...), a unit that is not compared counts as the mean of the two arms.
@@ -88,11 +117,7 @@ def statistics(
             total += between.T @ (arms < 0).astype(float)
         return total.T
 
-    found = [sums(term.observed)]
-    for drawn in reference.batches():
-        found.append(sums(drawn))
-        advance(len(found[-1]) / reference.count)
-    return np.vstack(found), TIE * np.abs(scores).sum(axis=0)
+    return sums, np.abs(scores).sum(axis=0)
 
 
 def sequential_pvalue(
@@ -167,20 +192,35 @@ def _pulls(
     imputable: Array,
 ) -> Array:
     """Members by columns: about how far treating each moves the expected sum of score times arm."""
-    chances, slopes = zip(
-        *(_outlook(term, indicator, rest) for indicator in term.specification.contrast)
-    )
-    on, off = np.prod(chances, axis=0), np.prod(np.subtract(1, chances), axis=0)
-    scores = residuals(units, scoring, imputable, on * off / np.maximum(on + off, 1e-300))
+    variance, slopes = (_dose_slopes if term.specification.dose else _arm_slopes)(term, rest)
+    scores = residuals(units, scoring, imputable, variance)
     pulls = np.zeros((len(rest.pool), scores.shape[1]))
-    for indicator, slope, decisive in zip(term.specification.contrast, slopes, _decisive(chances)):
-        pulls += indicator.weights.transposed(scores * (slope * decisive)[:, None])
+    for indicator, slope in zip(term.specification.contrast, slopes):
+        pulls += indicator.weights.transposed(scores * slope[:, None])
     # Under a fixed count, treating one member takes a place from those of later layers.
     later = rest.free & rest.counted[rest.pool]
     later[members] = False
     pool, pools = rest.pool[later], len(rest.size)
     mean = sum_by(pool, pulls[later], pools) / np.bincount(pool, minlength=pools).clip(1)[:, None]
     return pulls[members] - mean[rest.pool[members]]
+
+
+def _dose_slopes(term: TermUnderTest, rest: Lottery) -> tuple[Array, list[Array]]:
+    """About how much each unit's dose has yet to vary, and its slope in the weighted count."""
+    assert term.scale is not None
+    (dose,) = term.specification.contrast
+    slope = term.scale * (dose.saturation is None)
+    return slope * (slope * dose.weights.squared().total(rest.rate * (1 - rest.rate))), [slope]
+
+
+def _arm_slopes(term: TermUnderTest, rest: Lottery) -> tuple[Array, list[Array]]:
+    """The same for its arm, with a slope for each indicator of the contrast."""
+    chances, slopes = zip(
+        *(_outlook(term, indicator, rest) for indicator in term.specification.contrast)
+    )
+    on, off = np.prod(chances, axis=0), np.prod(np.subtract(1, chances), axis=0)
+    slopes_of_arm = [slope * decisive for slope, decisive in zip(slopes, _decisive(chances))]
+    return on * off / np.maximum(on + off, 1e-300), slopes_of_arm
 
 
 def _outlook(term: TermUnderTest, indicator: Indicator, rest: Lottery) -> tuple[Array, Array]:
@@ -219,9 +259,9 @@ def paired_pvalue(
     """The p-value from setting the observed assignment against each other one in turn.
 
     Each pair is judged by D = sum_i y_i g_i, over the units whose outcome the hypothesis fixes in
-    both. g is the observed arm less the other, with T and the covariates projected out. Exchanging
-    the two assignments changes the sign of D and nothing else. Because D is linear in the scores y,
-    it can be bounded over all fillings of the missing outcomes.
+    both. g is the observed arm or dose less the other, with T and the covariates projected out.
+    Exchanging the two assignments changes the sign of D and nothing else. Because D is linear in
+    the scores y, it can be bounded over all fillings of the missing outcomes.
 
     It is None if D is always 0. With `worst`, no filling gives a larger one.
     """
@@ -231,10 +271,10 @@ def paired_pvalue(
     if not len(used):
         return None
     bounds = _PairStatistic(units, used)
-    observed = _signs(term.specification.arms(term.observed)[used])
+    observed = _exposures(term, term.observed)[used]
     found, varies = [], False
     for drawn in reference.batches():
-        change = observed - _signs(term.specification.arms(drawn)[used])
+        change = observed - _exposures(term, drawn)[used]
         common = np.ones(change.shape, dtype=bool)
         if plan.imputable is None:
             common = term.specification.agrees(drawn, term.observed)[used]
@@ -314,6 +354,9 @@ class _PairStatistic:
         return g
 
 
-def _signs(arms: Array) -> Array:
-    """1 if exposed, -1 if unexposed, 0 if not compared."""
+def _exposures(term: TermUnderTest, drawn: Assignment) -> Array:
+    """The dose, or else 1 if exposed, -1 if unexposed and 0 if not compared."""
+    if term.specification.dose:
+        return term.doses(drawn)
+    arms = term.specification.arms(drawn)
     return (arms == 1).astype(np.int8) - (arms == 0)

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import hashlib
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -19,10 +19,14 @@ from ..._exposure.specification import Specification
 
 @dataclass(frozen=True)
 class TermUnderTest:
-    """A term's `specification` at the units under test, and the `observed` assignment."""
+    """A term's `specification` at the units under test, and the `observed` assignment.
+
+    A dose is multiplied by each unit's `scale`: see `with_scale`.
+    """
 
     specification: Specification
     observed: Assignment
+    scale: Array | None = None
 
     def __len__(self) -> int:
         return len(self.specification.contrast[0].threshold)
@@ -50,6 +54,11 @@ class TermUnderTest:
         counts = [weights.total(observed.treated) for weights in specification.given_treatments]
         values = [indicator.value(observed) for indicator in specification.given_exposures]
         return np.hstack([np.ones((len(self), 1)), *counts, *values])
+
+    def doses(self, drawn: Assignment) -> Array:
+        """Units by draws: the dose on the unit's scale."""
+        assert self.scale is not None
+        return self.scale[:, None] * self.specification.contrast[0].amount(drawn)
 
 
 Draw = Callable[[np.random.Generator, int], Assignment]
@@ -105,11 +114,14 @@ class ReferenceSet:
     chances
         Gives, by unit and arm, about how likely the arm is. It sets weights in the statistic, and
         does not tell the observed assignment from the others.
+    variances
+        Gives, likewise, about how much each unit's dose varies.
     """
 
     batches: Callable[[], Iterator[Assignment]]
     mass: Array
     chances: Callable[[], Array]
+    variances: Callable[[], Array]
 
     @property
     def count(self) -> int:
@@ -126,7 +138,7 @@ class ReferenceSet:
                 draw(rng, part.stop - part.start) for part in in_batches(streams.draws, term.width)
             )
 
-        return cls(batches, np.ones(streams.draws + 1), lambda: pilot_chances(term, draw))
+        return cls._piloted(term, draw, batches, np.ones(streams.draws + 1))
 
     @classmethod
     def of_lottery(cls, term: TermUnderTest, lottery: Lottery, streams: Streams) -> ReferenceSet:
@@ -139,7 +151,19 @@ class ReferenceSet:
             parts = in_batches(len(mass), term.width)
             return (lottery.completed(patterns[:, part]) for part in parts)
 
-        return cls(batches, np.append(0, mass), lambda: pilot_chances(term, lottery.draw))
+        return cls._piloted(term, lottery.draw, batches, np.append(0, mass))
+
+    @classmethod
+    def _piloted(
+        cls,
+        term: TermUnderTest,
+        draw: Draw,
+        batches: Callable[[], Iterator[Assignment]],
+        mass: Array,
+    ) -> ReferenceSet:
+        return cls(
+            batches, mass, lambda: pilot_chances(term, draw), lambda: pilot_variances(term, draw)
+        )
 
     @classmethod
     def stored(
@@ -163,7 +187,12 @@ class ReferenceSet:
             seen = sum(_arm_counts(term, drawn) for drawn in batches())
             return (seen + _arm_counts(term, term.observed) > 0) / 2
 
-        return cls(batches, np.ones(count + 1), chances)
+        def variances() -> Array:
+            observed = term.doses(term.observed)
+            moved = [(term.doses(drawn) != observed).any(axis=1) for drawn in batches()]
+            return np.any(moved, axis=0) / 4
+
+        return cls(batches, np.ones(count + 1), chances, variances)
 
 
 def in_batches(count: int, width: int) -> Iterator[slice]:
@@ -184,6 +213,52 @@ def pilot_chances(
     for part in in_batches(draws, term.width):
         counts += _arm_counts(term, draw(rng, part.stop - part.start))
     return counts / draws
+
+
+def pilot_variances(
+    term: TermUnderTest, draw: Draw, draws: int = _PILOT_DRAWS, key: tuple[int, ...] = ()
+) -> Array:
+    """For each unit, the chance that it is compared times the variance of its arm or dose if so."""
+    if not term.specification.dose:
+        return arm_variance(pilot_chances(term, draw, draws, key))
+    rng, sums = pilot_rng(key), np.zeros((3, len(term)))
+    for part in in_batches(draws, term.width):
+        drawn = draw(rng, part.stop - part.start)
+        doses = term.doses(drawn)
+        compared = np.ones(doses.shape, dtype=bool)
+        for indicator, wanted in term.specification.required:
+            compared &= indicator.value(drawn) == wanted
+        sums += [(compared * doses**power).sum(axis=1) for power in range(3)]
+    count, total, squares = sums
+    return np.maximum(squares - total**2 / np.maximum(count, 1), 0) / draws
+
+
+def with_scale(term: TermUnderTest, draw: Draw | None) -> TermUnderTest:
+    """The term with each unit's dose scaled to a variance of about 1/4, that of an even arm.
+
+    So a count and a share give the same test, and units with many neighbours do not drown the rest.
+    The variance is what a pilot of the whole design leaves after a fit on the unit's bar. Without
+    a way to `draw` one, it is that of fair coins. Neither looks at the observed assignment.
+    """
+    specification = term.specification
+    (dose,) = specification.contrast
+    variance = dose.weights.squared().total(np.full(len(term.observed.treated), 1 / 4))
+    variance = variance if dose.saturation is None else np.full(len(term), 1 / 4)
+    if draw is not None:
+        rng, products = pilot_rng(), np.zeros(())
+        for part in in_batches(_PILOT_DRAWS, term.width):
+            drawn = draw(rng, part.stop - part.start)
+            amount = dose.amount(drawn)
+            counts = [weights.total(drawn.treated) for weights in specification.given_treatments]
+            values = [indicator.value(drawn) for indicator in specification.conditions]
+            columns = np.stack([amount, np.ones(amount.shape), *counts, *values], axis=1)
+            products = products + columns @ columns.transpose(0, 2, 1)
+        cross, inverse = products[:, 0, 1:], np.linalg.pinv(products[:, 1:, 1:], 1e-12, True)
+        left = products[:, 0, 0] - np.einsum("ia,iab,ib->i", cross, inverse, cross)
+        # One more draw of fair coins keeps the scale finite for a dose that the pilot never moved.
+        variance = (np.maximum(left, 0) + variance) / _PILOT_DRAWS
+    scale = np.divide(0.5, np.sqrt(variance), out=np.zeros(len(term)), where=variance > 0)
+    return replace(term, scale=scale)
 
 
 def arm_variance(chances: Array) -> Array:

@@ -1,4 +1,4 @@
-"""What the statistic multiplies the arms by. It reads the outcomes of imputable units alone."""
+"""What the statistic multiplies arms or doses by. It reads only imputable units' outcomes."""
 
 from __future__ import annotations
 
@@ -18,13 +18,17 @@ _NOISE = 1e-9
 
 @dataclass(frozen=True)
 class UnitData:
-    """The outcome `values`, `conditions` (T), covariates and clusters of the units under test."""
+    """The outcome `values`, `conditions` (T), covariates and clusters of the units under test.
+
+    `treated` is their own treatment, if the treated and the untreated are to be ranked apart.
+    """
 
     outcome: Outcome
     values: Array
     conditions: Array
     covariates: Array
     cluster: Array | None
+    treated: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -49,7 +53,7 @@ class Scoring:
             return cls(_equal(parts.shape[1]), levels=levels, parts=parts)
         if outcome.cuts is not None:
             return cls(_equal(len(outcome.cuts)), cuts=np.array(outcome.cuts, dtype=float))
-        if len(levels) <= 2:
+        if outcome.ranked or len(levels) <= 2:
             return cls(_equal(1))
         return cls(np.append(_RANK_WEIGHT, (1 - _RANK_WEIGHT) * _equal(len(_TAILS))))
 
@@ -84,7 +88,11 @@ def residuals(units: UnitData, scoring: Scoring, imputable: Array, variance: Arr
     imputable = imputable & ~np.isnan(units.values)
     if not imputable.any():
         return result
-    scores = scoring.columns(units.values[imputable])
+    values = units.values[imputable]
+    scores = scoring.columns(values)
+    if units.treated is not None and scoring.by_rank and len(np.unique(values)) > 2:
+        for own in np.unique(treated := units.treated[imputable]):
+            scores[treated == own] = scoring.columns(values[treated == own])
     fixed, covariates = units.conditions[imputable], standardized(units.covariates[imputable])
     weight = variance[imputable] + 1e-6 * (variance[imputable].max() or 1)
     left = _less_fit(scores, fixed, covariates, weight)

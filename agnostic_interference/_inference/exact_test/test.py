@@ -23,9 +23,9 @@ from ..._progress import progress_bar
 from ..._study.covariates import Covariates
 from ..._study.experiment import Experiment
 from ..._study.rows import Row
-from .constructions import Construction, construct, repeated
+from .constructions import Construction, construct, repeated, whole_design
 from .pvalues import Advance, conditional_pvalue, paired_pvalue, sequential_pvalue
-from .reference import Streams, TermUnderTest
+from .reference import Streams, TermUnderTest, with_scale
 from .scores import UnitData
 
 _SIGNS = {"either": 0, "positive": 1, "negative": -1}
@@ -132,6 +132,9 @@ class _Tester:
         (tested,) = np.nonzero((self._subset if row.group is None else row.group.rows)[order])
         specification = row.comparison.specification.reordered(order)
         term = TermUnderTest(specification.by_member(law, tested), law.by_member(self._assignment))
+        if specification.dose:
+            term = with_scale(term, whole_design(law, self._assignment))
+        apart = specification.given_own and (specification.dose or row.outcome.ranked)
         in_data, cluster = order[tested], law.moving_together
         units = UnitData(
             row.outcome,
@@ -139,6 +142,7 @@ class _Tester:
             term.conditions,
             np.zeros((len(tested), 0)) if covariates is None else covariates.matrix[in_data],
             None if cluster is None else cluster[tested],
+            self._assignment.treated[tested] if apart else None,
         )
         return term, units, row.candidates[in_data]
 
