@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -138,17 +138,33 @@ def uneven_rates(
     exposures = {}
     for comparison in experiment.comparisons:
         own = rows & _comparable(experiment, comparison.specification)
-        arm = comparison.specification.arms(assignment)
+        arms = _arms_of(experiment, comparison.specification)
+        arm = arms(assignment)
         if not np.array_equal(arm[own], assignment.treated[own]):
-            exposures[comparison.label] = comparison.specification, own, arm
+            exposures[comparison.label] = arms, own, arm
     level = LEVEL / tests / max(int(randomized.any()) + len(exposures), 1)
     if rates := _by_treatment(evidence, marked, randomized, level):
         return rates
-    for label, (specification, own, arm) in exposures.items():
+    for label, (arms, own, arm) in exposures.items():
         lost = [marked[own & (arm == side)] for side in (1, 0)]
-        if _look_apart(*lost) and _redrawn_pvalue(experiment, specification, marked, own) < level:
+        if _look_apart(*lost) and _redrawn_pvalue(experiment, arms, marked, own) < level:
             return _rates(lost, f"exposed units under {label}", "unexposed")
     return ""
+
+
+def _arms_of(experiment: Experiment, specification: Specification) -> Callable[[Assignment], Array]:
+    """The arms under any assignment. A dose exposes a unit if it passes its mean in a few draws."""
+    if not specification.dose:
+        return specification.arms
+    law, (dose,) = experiment.law, specification.contrast
+    drawn = law.draw(np.random.default_rng(2), 0, min(law.stored_draws or 40, 40))
+    usual = dose.amount(drawn).mean(axis=1)
+
+    def arms(assignment: Assignment) -> Array:
+        required = [indicator.value(assignment) for indicator, _ in specification.required]
+        return specification.arm_of([(usual < dose.amount(assignment).T).T, *required])
+
+    return arms
 
 
 def _by_treatment(evidence: Evidence, marked: Array, rows: Array, level: float) -> str:
@@ -180,13 +196,13 @@ def _look_apart(ones: Array, zeros: Array) -> bool:
 
 
 def _redrawn_pvalue(
-    experiment: Experiment, specification: Specification, marked: Array, rows: Array
+    experiment: Experiment, arms: Callable[[Assignment], Array], marked: Array, rows: Array
 ) -> float:
     """Of the difference between the arms' marked shares, among redraws of the design."""
     law, size, lost = experiment.law, len(rows), marked[rows].astype(float)
 
     def difference(assignment: Assignment) -> Array:
-        arm = specification.arms(assignment)[rows].reshape(len(lost), -1)
+        arm = arms(assignment)[rows].reshape(len(lost), -1)
         counts = [(arm == side).sum(axis=0) for side in (0, 1)]
         zero, one = (divide(lost @ (arm == side), counts[side]) for side in (0, 1))
         return (one - zero)[(counts[0] > 0) & (counts[1] > 0)]
