@@ -135,7 +135,8 @@ class ObservedTerm:
         arms = Arms(rows, arm, moments.propensity, clusters, None, None)
         own = self.assignment.treated[rows] if self.specification.given_own else None
         if isinstance(moments, DoseMoments):
-            return recentre(arms, signed, moments.doses.compared, own, moments.doses.excess)
+            doses, amount = moments.doses, self.specification.contrast[0].amount(self.assignment)
+            return recentre(arms, signed, doses.compared, own, doses.excess, amount[rows])
         return recentre(arms, *of_threshold(arms), own) if ranked else arms
 
     def _empty(self, arm: int, size: int) -> str:

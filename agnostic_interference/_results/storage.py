@@ -56,7 +56,7 @@ _KEYS: dict[type, tuple[str, str]] = {
     Links: ("links_", "adjacency cliques weighted dropped bridges"),
     Analysis: ("", "split waste:trimming_gain best_size:trimmed_size narrowing approximation"),
     Arms: ("unit_", "rows arm propensity cluster basis raked leverage"),
-    Recentring: ("dose_", "signed compared part inflation excess"),
+    Recentring: ("dose_", "signed compared part inflation excess amount"),
     Splits: ("outcome_", "name values levels cuts sides price:multiplicity binary"),
     Diagnostics: (
         "diagnostic_",

@@ -30,6 +30,8 @@ class Recentring:
         With covariates, the larger of the parts' n / (n - q).
     excess
         For a dose, how far it is above its expectation, in its own units.
+    amount
+        For a dose, c itself.
     """
 
     signed: Array
@@ -37,6 +39,7 @@ class Recentring:
     part: Array
     inflation: float = 1.0
     excess: Array | None = None
+    amount: Array | None = None
 
     @cached_property
     def _totals(self) -> Array:

@@ -19,11 +19,16 @@ def of_threshold(arms: Arms) -> tuple[Array, Array]:
 
 
 def recentre(
-    arms: Arms, signed: Array, compared: Array, own: Array | None, excess: Array | None = None
+    arms: Arms,
+    signed: Array,
+    compared: Array,
+    own: Array | None,
+    excess: Array | None = None,
+    amount: Array | None = None,
 ) -> Arms:
     """With these g and omega. Given their `own` treatments, the treated are compared apart."""
     part = np.zeros(len(arms), dtype=np.int8) if own is None else own.astype(np.int8)
-    recentring = Recentring(signed, compared, part, excess=excess)
+    recentring = Recentring(signed, compared, part, excess=excess, amount=amount)
     if not recentring.total:
         raise NotEstimableError(
             "Neither the treated nor the untreated have units in both arms, and with the own "
