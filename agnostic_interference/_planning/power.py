@@ -17,6 +17,8 @@ from .._errors import (
     check_share,
     check_whole,
     explained,
+    is_number,
+    show,
     warn,
 )
 from .._inference.methods.registry import check_method
@@ -26,7 +28,7 @@ from .._options import Simulated, Solver, read_settings
 from .._pipeline import read_study
 from .._progress import progress_bar
 from .outcomes import Outcomes, Scenarios
-from .replication import LIMIT_WARNINGS, Plan, replicate
+from .replication import LIMIT_WARNINGS, Plan, possible_methods, replicate
 from .result import PowerResult
 
 _BATCH = 10
@@ -40,6 +42,7 @@ def power(
     *,
     affected: float | Sequence[float] = (0.0, 0.1, 0.2, 0.3),
     base_rate: float | Sequence[float] = 0.5,
+    effect_size: float | None = None,
     reps: int = 200,
     outcomes: Outcomes | None = None,
     alpha: float = 0.05,
@@ -69,6 +72,13 @@ def power(
     constant outcome, 1 with probability `base_rate`. That is the most favourable case: if the
     contrast predicts the affected units' outcomes less well, power is lower.
 
+    Under a dose the response is linear. An affected unit has outcome 1 with a chance that rises in
+    a straight line with its dose: from 0, with none of the neighbours treated whose treatment is
+    left to chance, to 1 with all of them. For ``saturation()`` the line runs from the design's
+    lowest share to its highest. ``truth`` is the share of units that respond so. A dose seldom
+    spans its whole range, so the estimate is well below it. Each term is simulated under its own
+    response: to set a dose against a threshold on the same outcomes, use `outcomes`.
+
     Parameters
     ----------
     formula, data, design
@@ -76,6 +86,10 @@ def power(
         Without one, a design that fixes a number treated needs its ``share``.
     affected, base_rate : float or sequence of float
         Every combination is simulated.
+    effect_size : float, optional
+        Make the outcome continuous, as suits ``rank(Y)``. Each unit has a standard normal constant,
+        and an affected one moves by this many standard deviations between unexposed and exposed,
+        or in a straight line over its dose's range. There is then no `base_rate`.
     reps : int, default 200
     outcomes : callable, optional
         Your own model instead: ``outcomes(treated, rng)`` gets an assignment by row, and returns
@@ -83,7 +97,8 @@ def power(
         be numeric or categorical; for several, each of the two may be a dict by outcome. Use it to
         see what covariates gain, since the simple model's outcomes ignore them.
     alpha, cov_type, direction, moments, solver
-        As for :meth:`InterferenceModel.fit`. `cov_type` may list several methods.
+        As for :meth:`InterferenceModel.fit`. `cov_type` may list several methods. Under
+        ``direction="negative"``, exposure lowers the simple model's outcomes.
     eate_bandwidth : int, optional
         Also report the EATE and its half-width, at this bandwidth. As in
         ``eate(bandwidth)``, that kernel does not join the design's clusters.
@@ -116,6 +131,8 @@ def power(
         check_whole("eate_bandwidth", eate_bandwidth, 0)
     if outcomes is not None and not callable(outcomes):
         raise OptionError("outcomes must be a function: outcomes(treated, rng).")
+    if effect_size is not None:
+        _check_effect_size(effect_size, base_rate, outcomes)
     grid = tuple(product(_shares("affected", affected), _shares("base_rate", base_rate)))
     study = read_study(
         formula,
@@ -142,11 +159,13 @@ def power(
         study,
         settings,
         tuple(methods),
-        Scenarios(experiment, grid, outcomes, cuts, direction != "negative"),
+        Scenarios(experiment, grid, outcomes, cuts, direction != "negative", effect_size),
         eate_bandwidth,
         int(seed),
         current_limits(),
     )
+    for comparison in experiment.comparisons:
+        possible_methods(plan, comparison)  # refuses a cov_type before anything is simulated
 
     numbers = range(int(reps))
     parts = [numbers[start : start + _BATCH] for start in numbers[::_BATCH]]
@@ -185,6 +204,18 @@ def _run(plan: Plan, parts: list[range], n_jobs: int | None) -> Iterable[list[di
     except ValueError:
         parallel = Parallel(n_jobs)
     return parallel(delayed(replicate)(plan, part) for part in parts)
+
+
+def _check_effect_size(effect_size: Any, base_rate: Any, outcomes: Outcomes | None) -> None:
+    if not (is_number(effect_size) and 0 < effect_size < np.inf):
+        raise OptionError(
+            "effect_size must be one positive number of standard deviations, not "
+            f"{show(effect_size)}. For an effect that lowers the outcome, use direction='negative'."
+        )
+    if outcomes is not None:
+        raise OptionError("effect_size belongs to the simple model. Leave out it or outcomes=.")
+    if _shares("base_rate", base_rate) != [0.5]:
+        raise OptionError("With effect_size the outcome is continuous, so leave out base_rate.")
 
 
 def _listed(name: str, values: Any) -> list[Any]:

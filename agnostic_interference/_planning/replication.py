@@ -9,10 +9,13 @@ from typing import Any
 import numpy as np
 
 from .._errors import NotEstimableError
+from .._inference.analysis import Analysis
 from .._inference.cautions import cautions
 from .._inference.eate import Pairing, effect_row
+from .._inference.methods.protocol import Inference
 from .._inference.methods.registry import choose_method
 from .._inference.sample.population import Population
+from .._inputs.formula.syntax import is_ranked
 from .._limits import using_limits
 from .._moments.declining import LimitNote
 from .._moments.tables import Needs
@@ -47,7 +50,7 @@ def replicate(plan: Plan, numbers: Sequence[int]) -> list[dict[str, Any]]:
 
 
 def _replications(plan: Plan, numbers: Sequence[int], settings: Settings) -> list[dict[str, Any]]:
-    experiment, intents = plan.study.experiment, _intents(plan)
+    experiment = plan.study.experiment
     terms: dict[str, TermPipeline] = {}
     rows: list[dict[str, Any]] = []
     for number in numbers:
@@ -57,6 +60,7 @@ def _replications(plan: Plan, numbers: Sequence[int], settings: Settings) -> lis
             if comparison.label in terms:
                 term = terms[comparison.label].under(study)
             else:
+                intents = _intents(plan, comparison)
                 term = TermPipeline(
                     study, comparison, settings, intents, experiment.subset, keep=len(intents)
                 )
@@ -71,10 +75,20 @@ def _replications(plan: Plan, numbers: Sequence[int], settings: Settings) -> lis
     return rows
 
 
-def _intents(plan: Plan) -> list[Intent]:
-    """One for each subgroup. Which method "auto" comes to depends on outcomes not yet drawn."""
-    study, adjusted = plan.study, plan.study.covariates is not None
-    methods = [choose_method(m, binary, adjusted) for m in plan.methods for binary in (True, False)]
+def possible_methods(plan: Plan, comparison: Comparison) -> list[type[Inference]]:
+    """Those that a term may need, or a refusal. "auto" depends on outcomes not yet drawn."""
+    adjusted = plan.study.covariates is not None
+    return [
+        choose_method(method, binary, adjusted, comparison.specification.dose or is_ranked(node))
+        for method in plan.methods
+        for binary in (True, False)
+        for node in plan.study.experiment.formula.outcomes
+    ]
+
+
+def _intents(plan: Plan, comparison: Comparison) -> list[Intent]:
+    """One for each subgroup."""
+    study, methods = plan.study, possible_methods(plan, comparison)
     pairs = any(method.needs is not Needs.PROPENSITIES for method in methods)
     needs = Needs.PAIRS if pairs else Needs.PROPENSITIES
     if not study.groups:
@@ -118,9 +132,7 @@ def _figures(
             yield {"cov_type": method, "estimable": False, "lower": 0.0, "warned": True}
             continue
         if plan.eate_bandwidth is not None and not effect:
-            arms, values = fitted.case.arms, fitted.case.scaled(fitted.split)
-            row, _ = effect_row(arms, values, comparison.links, Pairing(plan.eate_bandwidth), alpha)
-            effect = {"eate": row["estimate"], "eate_half_width": row["upper"] - row["estimate"]}
+            effect = _effect(fitted, comparison, Pairing(plan.eate_bandwidth), alpha)
         yield {
             "cov_type": method,
             "estimable": True,
@@ -132,6 +144,18 @@ def _figures(
             **effect,
             LIMIT_WARNINGS: _lowered(comparison, fitted.limit_notes),
         }
+
+
+def _effect(
+    fitted: Analysis, comparison: Comparison, pairing: Pairing, alpha: float
+) -> dict[str, float]:
+    """The EATE and its half-width. A dose's slope may not exist in a small replication."""
+    arms, values = fitted.case.arms, fitted.case.scaled(fitted.split)
+    try:
+        row, _ = effect_row(arms, values, comparison.links, pairing, alpha)
+    except NotEstimableError:
+        return {"eate": np.nan, "eate_half_width": np.nan}
+    return {"eate": row["estimate"], "eate_half_width": row["upper"] - row["estimate"]}
 
 
 def _lowered(comparison: Comparison, notes: Sequence[LimitNote]) -> list[str]:

@@ -122,7 +122,8 @@ class PowerResult:
         if "affected" not in table:
             raise OptionError("With your own outcomes= there is no share affected to plot against.")
         ax = axes(ax)
-        keys = [key for key in _KEYS[:-1] if table[key].nunique() > 1] or ["base_rate"]
+        present = [key for key in _KEYS[:-1] if key in table]
+        keys = [key for key in present if table[key].nunique() > 1] or present[-1:]
         for values, line in table.sort_values("affected").groupby(keys, sort=False):
             names = (f"base rate {v:g}" if k == "base_rate" else v for k, v in zip(keys, values))
             error = 1.96 * line[f"{y}_se"] if f"{y}_se" in line else None
