@@ -32,6 +32,9 @@ class InterferenceModel:
         ``outcome [+ outcome ...] ~ contrast [+ contrast ...] [| condition]``. The contrast says
         what is compared and the condition what is held fixed. Each outcome with each contrast is
         an analysis of its own. An outcome may be binary, numeric, ordered or categorical.
+        ``rank(Y)`` compares its ranks, in place of a search over cuts. A contrast is the treatment;
+        a threshold, as in ``exposure(W, threshold=2)``; or a dose: ``dose(W)``, the weighted number
+        of treated neighbours, or ``saturation()``, the share that a two-stage design assigned.
     data : data frame
         One row a unit: pandas, polars, or anything else that narwhals reads. It is copied.
     design : Bernoulli, Complete, Stratified, Clustered, TwoStage or Custom
@@ -55,13 +58,14 @@ class InterferenceModel:
         Baseline columns to balance, as in ``"age + C(region) + I(age**2)"``.
     cuts : list or dict, optional
         For an ordered outcome, the values to split above, if they were fixed in advance. A dict
-        gives them by outcome.
+        gives them by outcome. ``rank(Y)`` takes none.
     missing : {"drop", "worst", "raise"}, default "drop"
         For missing outcomes. ``"drop"`` assumes that treatment does not affect who is missing;
         ``"worst"`` assumes nothing.
     min_propensity : float or "auto", default 0
         Leave out units that the design puts in either arm no more often than this. ``"auto"``
-        leaves out those that add more noise than information.
+        leaves out those that add more noise than information. For a dose, one over the mean square
+        of a unit's weight in an arm stands in for that probability.
 
     Examples
     --------
@@ -140,11 +144,13 @@ class InterferenceModel:
             ``"score"`` is recommended. It is ours: proved in large samples under the conditions in
             the manual, and simulated beyond them. ``"choi"`` is the paper's variance, and
             ``"residual"`` one of ours. ``"auto"`` is the paper's for a binary outcome without
-            covariates, and ``"score"`` otherwise.
+            covariates, and ``"score"`` otherwise. Doses and ranks have a ``"score"`` bound of their
+            own, which above 0 rests on simulation; the other two refuse them.
         direction : {"either", "positive", "negative"}, default "either"
             Whether exposure raises or lowers the outcome, if that was fixed before seeing the data.
         variance_floor : bool, default False
-            Put the floor of the paper's coverage theorem under the variance.
+            Put the floor of the paper's coverage theorem under the variance. Doses and ranks
+            have none.
         moments : "auto", "exact" or Simulated, default "auto"
             ``"auto"`` is exact wherever the design allows and that is quick; the summary names any
             approximation.

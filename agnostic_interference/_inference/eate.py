@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from itertools import product
 from statistics import NormalDist
 from typing import Any
 
@@ -60,11 +61,12 @@ def effect_row(
     `by_neighbours` says that the term rests on the treatments of other units than the own.
     """
     candidates, cautions = _kernels(sample, links, pairing, by_neighbours)
-    effect, score = scores(sample, values)
+    fit = slope_scores if sample.is_dose else scores
+    effect, score = fit(sample, values)
     columns = [score]
     if leverage or sample.basis is not None:
         blocks = min((kernel.blocks for kernel in candidates), key=np.max)
-        columns.append(scores(sample, values, left_out=blocks)[1])
+        columns.append(fit(sample, values, left_out=blocks)[1])
     variances = np.array([kernel.variances(np.column_stack(columns)) for kernel in candidates])
     rated = variances * np.array([[kernel.favour] for kernel in candidates])
     best = np.argmax(rated >= rated.max(axis=0) * (1 - 1e-9), axis=0)  # the first, on a tie
@@ -166,8 +168,14 @@ def scores(sample: Arms, values: Array, left_out: Array | None = None) -> tuple[
     values = (
         values - values[known.argmax()]
     )  # the contrast is the same, and a constant is exactly 0
-    for arm, sign in ((0, -1), (1, 1)):
-        if not len(own := np.flatnonzero(known & (sample.arm == arm))):
+    parts = [(known, 1.0)]
+    if (found := sample.recentring) is not None and sample.basis is None:
+        sample = replace(sample, recentring=None)  # ranks then give the EATE of the outcome itself
+    elif found is not None:  # each part was raked apart, and has covariates of its own
+        parts = [(known & part, size / found.total) for part, size in zip(found.parts, found.sizes)]
+    for (part, share), arm in product(parts, (0, 1)):
+        sign = share if arm else -share
+        if not len(own := np.flatnonzero(part & (sample.arm == arm))):
             raise NotEstimableError("An arm has no observed outcome, so there is no EATE.")
         fitting = sample.fitting(own)
         coefficients = values[own] @ fitting
@@ -177,7 +185,46 @@ def scores(sample: Arms, values: Array, left_out: Array | None = None) -> tuple[
         if left_out is not None:
             residuals = _undo_leverage(residuals, design, sample.weight[own], left_out[own])
         score[own] = sign * fitting[:, 0] * residuals
-    noise = 1e-12 * np.abs(values[known]).max()  # rounding error must not pass for evidence
+    return _without_rounding(effect, score, np.abs(values[known]).max())
+
+
+def slope_scores(sample: Arms, values: Array, left_out: Array | None = None) -> tuple[float, Array]:
+    """As `scores`, for the slope of the values on a dose.
+
+    It is two-stage least squares over the compared units, weighted by omega, with the dose less its
+    expectation as the instrument. Each part has its own intercept and covariates' coefficients.
+    """
+    found = sample.recentring
+    assert found is not None and found.excess is not None and found.amount is not None
+    used = np.any(found.parts, axis=0) & (found.compared > 0) & ~np.isnan(values)
+    if not all((used & (sample.arm == arm)).any() for arm in (0, 1)):
+        raise NotEstimableError("An arm has no observed outcome, so there is no EATE.")
+    weight, values = found.compared[used], values[used] - values[used][0]
+    controls = np.hstack([sample.design[used] * part[used, None] for part in found.parts])
+    weighted = controls.T * weight
+    columns = np.column_stack([values, found.amount[used], found.excess[used]])
+    coefficients = np.linalg.pinv(weighted @ controls, 1e-10, hermitian=True) @ (weighted @ columns)
+    outcome, dose, instrument = (columns - controls @ coefficients).T
+    first_stage = (weight * instrument) @ dose
+    if first_stage <= 1e-9 * (weight @ found.excess[used] ** 2):
+        raise NotEstimableError(
+            "Among these units the dose does not rise with its recentred value, so there is no "
+            "slope to estimate. Use a larger subset, or fewer covariates."
+        )
+    fitting = weight * instrument / first_stage
+    slope = float(fitting @ outcome)
+    residuals = outcome - slope * dose
+    if left_out is not None:
+        second_stage = np.column_stack([controls, instrument / instrument.std()])
+        residuals = _undo_leverage(residuals, second_stage, weight, left_out[used])
+    score = np.zeros(len(sample))
+    score[used] = fitting * residuals
+    return _without_rounding(slope, score, np.abs(values).max() * np.abs(fitting).sum())
+
+
+def _without_rounding(effect: float, score: Array, scale: float) -> tuple[float, Array]:
+    """Rounding error in numbers of this scale must not pass for evidence."""
+    noise = 1e-12 * scale
     return effect * (abs(effect) > noise), score * (np.abs(score).sum() > noise)
 
 

@@ -14,7 +14,7 @@ from .._errors import OptionError, check_whole, nearest, show, some
 from .._numbers import level, rounded_down
 from .document import Grid, Summary
 from .fit import open_gap
-from .interop import reported_splits, sample_sizes
+from .interop import approximated_moments, reported_splits, sample_sizes
 from .result import InterferenceResult
 from .summary import NOT_AN_EFFECT, NOT_TWO_SE
 
@@ -138,9 +138,9 @@ def _ours(result: InterferenceResult) -> Column:
     if splits := reported_splits(fit):
         where = "; ".join(f"{label} at {split}" for label, split in splits.items())
         notes.append(f" splits the outcome in two: {where}.")
-    if approximated := fit.approximated:
+    for what, approximated in approximated_moments(fit).items():
         rows = f" for {some(approximated)}" if len(approximated) < len(tidy) else ""
-        notes.append(f" takes its variance from approximate pair probabilities{rows}.")
+        notes.append(f" takes its variance from approximate {what}{rows}.")
     notes += [f", warning: {text}" for text in fit.warnings()]
     notes += [
         f", {open_gap(row.label, analysis.bound)}"

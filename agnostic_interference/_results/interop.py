@@ -61,8 +61,8 @@ def footer(result: Result) -> dict[str, str]:
     rows = _bound_rows(result)
     for label, split in reported_splits(fit).items():
         rows[f"Split: {label}" if len(fit.rows) > 1 else "Split"] = split
-    if fit.approximated:
-        rows["Pair probabilities"] = "approximate"
+    for what in approximated_moments(fit):
+        rows[what.capitalize()] = "approximate"
     return rows | {"Units analysed": sample_sizes(fit)}
 
 
@@ -78,12 +78,22 @@ def _bound_rows(result: Result) -> dict[str, str]:
 
 
 def reported_splits(fit: Fit) -> dict[str, str]:
-    """For each row whose outcome is other than 0 and 1, the split that gave its figures."""
+    """For each row whose outcome is split, the split that gave its figures."""
     return {
         row.label: analysis.case.splits.describe(analysis.split)
         for row, analysis in fit.analysed
-        if not analysis.case.splits.plain
+        if not (analysis.case.splits.plain or analysis.case.splits.ranked)
     }
+
+
+def approximated_moments(fit: Fit) -> dict[str, list[str]]:
+    """What is approximate, in words, with the labels of the rows in which it is."""
+    found: dict[str, list[str]] = {}
+    for row, analysis in fit.analysed:
+        if analysis.approximation:
+            what = "moments of the dose" if analysis.case.arms.is_dose else "pair probabilities"
+            found.setdefault(what, []).append(row.label)
+    return found
 
 
 def sample_sizes(fit: Fit, spec: str = "") -> str:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from .._arrays import Array
 from .._errors import InterferenceError, NotEstimableError
 from .._inference.sample.arms import Arms
 from .._inference.sample.case import Case
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
 
 LEVELS = (0.6, 0.7, 0.75, 0.8, 0.85, 0.9, 0.925, 0.95, 0.965, 0.98, 0.99, 0.995)
 _COLOURS = ("C1", "C0")
+_DOSE_ARMS = ("dose below expectation", "dose above expectation")
 
 
 def intervals(
@@ -71,18 +73,28 @@ def weights(ax: Axes | None, label: str, sample: Arms, scale: str) -> Axes:
 
     if scale == "weight":
         values = [sample.inverse[sample.arm == arm] for arm in (1, 0)]
-        bins = np.geomspace(1, 1.1 * max(v.max() for v in values), 26)
-        ax.set(xscale="log", xlabel="Weight (1 / propensity) of the units in each arm")
-        ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
-        ax.xaxis.set_major_formatter("{x:g}")
-        ax.minorticks_off()
+        top = 1.1 * max(v.max() for v in values)
+        if sample.is_dose:  # its weights run down to 0
+            bins = np.linspace(0, top, 26)
+            ax.set_xlabel("Weight (the size of the scaled, recentred dose) of each arm's units")
+        else:
+            bins = np.geomspace(1, top, 26)
+            ax.set(xscale="log", xlabel="Weight (1 / propensity) of the units in each arm")
+            ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+            ax.xaxis.set_major_formatter("{x:g}")
+            ax.minorticks_off()
         for weight, colour in zip(values, _COLOURS):  # so that a lone large weight shows
             ax.plot(marks := np.unique(weight), 0 * marks, "|", color=colour, markersize=14)
     else:
         values, bins = [sample.propensity[:, arm] for arm in (1, 0)], np.linspace(0, 1, 26)
-        ax.set_xlabel("Propensity: each analysed unit's chance of the arm")
+        ax.set_xlabel(
+            "Effective propensity: 1 / the mean square of a unit's weight in the arm"
+            if sample.is_dose
+            else "Propensity: each analysed unit's chance of the arm"
+        )
     names = [
-        f"{ARM_NAMES[arm]} (effective size {sample.effective_size(arm):,.0f})" for arm in (1, 0)
+        f"{_arm_names(sample)[arm]} (effective size {sample.effective_size(arm):,.0f})"
+        for arm in (1, 0)
     ]
     ax.hist(values, bins.tolist(), label=names, color=list(_COLOURS))
     ax.set(ylabel="Units", title=plain(label))
@@ -94,7 +106,7 @@ def weights(ax: Axes | None, label: str, sample: Arms, scale: str) -> Axes:
 
 def distribution(ax: Axes | None, label: str, case: Case, best: int) -> Axes:
     """Each arm's weighted distribution of the outcome, with the splits marked."""
-    splits = case.splits
+    splits, names = case.splits, _arm_names(case.arms)
     if not (known := ~np.isnan(splits.values) & (case.arms.arm >= 0)).any():
         raise NotEstimableError(
             f"{label} has no recorded outcome to plot. Pick another with term=."
@@ -107,7 +119,7 @@ def distribution(ax: Axes | None, label: str, case: Case, best: int) -> Axes:
         places = np.arange(len(values))
         for arm, colour in zip((1, 0), _COLOURS):
             shares = np.diff(below[arm], prepend=0)
-            ax.bar(places + 0.2 - 0.4 * arm, shares, 0.4, color=colour, label=ARM_NAMES[arm])
+            ax.bar(places + 0.2 - 0.4 * arm, shares, 0.4, color=colour, label=names[arm])
         for k, place in enumerate(places[splits.sides[best, values.astype(int)]]):
             name = None if k else chosen
             ax.axvspan(place - 0.5, place + 0.5, color="0.9", zorder=0, label=name)
@@ -116,8 +128,15 @@ def distribution(ax: Axes | None, label: str, case: Case, best: int) -> Axes:
     else:
         for arm, colour in zip((1, 0), _COLOURS):
             x, y = np.append(values[:1], values), np.append(0, below[arm])
-            ax.step(x, y, where="post", color=colour, label=ARM_NAMES[arm])
+            ax.step(x, y, where="post", color=colour, label=names[arm])
         ax.set_ylabel("Weighted share at or below")
+        if splits.ranked and splits.levels is None:  # a long tail would squash the rest
+            low, high = values[np.searchsorted(below.mean(axis=0), (0.05, 0.95))]
+            if np.ptp(values) > 4 * (span := high - low) > 0:
+                ax.set_xlim(
+                    max(low - span / 2, values[0] - span / 20),
+                    min(high + span / 2, values[-1] + span / 20),
+                )
     if splits.cuts is not None:
         for k, cut in enumerate(np.delete(splits.cuts, best)):
             ax.axvline(
@@ -136,8 +155,55 @@ def distribution(ax: Axes | None, label: str, case: Case, best: int) -> Axes:
     return ax
 
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+def dose(ax: Axes | None, label: str, case: Case, best: int, bins: int) -> Axes:
+    """The weighted mean outcome in bins of the recentred dose, with a line for each part."""
+    found, splits = case.arms.recentring, case.splits
+    assert found is not None and found.excess is not None
+    values, name = case.scaled(best), splits.name
+    if splits.ranked:
+        values = np.where(np.isnan(splits.values), np.nan, case.filled[:, 0])
+        name = f"rank of {splits.measured} (0 to 1)"
+    elif splits.levels is not None:
+        name = f"of {splits.describe(best)}"
+    else:
+        name = f"of {name}"
+    if not (known := (found.compared > 0) & ~np.isnan(values)).any():
+        raise NotEstimableError(
+            f"{label} has no recorded outcome to plot. Pick another with term=."
+        )
+    ax = axes(ax)
+    for part in found.parts:
+        if not (units := part & known).any():
+            continue
+        excess, weight = found.excess[units], found.compared[units]
+        place = _bin_of(excess, weight, bins)
+        total = np.bincount(place, weight)
+        x, y = (np.bincount(place, weight * v) / total for v in (excess, values[units]))
+        own = int(found.part[units][0])
+        ax.plot(x, y, color=f"C{own}", linewidth=1, label=("untreated", "treated")[own])
+        ax.scatter(x, y, 10 + 300 * total / found.compared[known].sum(), color=f"C{own}")
+    ax.axvline(0, color="gray", linestyle=":", linewidth=1, zorder=0)
+    ax.set(xlabel="Dose less its expectation under the design", title=plain(label))
+    ax.set_ylabel(plain(f"Weighted mean {name}", 40))
+    ax.margins(0.08)
+    if found.part.any():
+        ax.legend(frameon=False)
+    return ax
+
+
+def _bin_of(values: Array, weight: Array, bins: int) -> Array:
+    """A bin for each value if there are few; else bins of about equal weight that keep ties."""
+    distinct, place = np.unique(
+        (values / (np.abs(values).max() or 1)).round(9), return_inverse=True
+    )
+    if len(distinct) <= bins:
+        return place
+    mass = np.bincount(place, weight) / weight.sum()
+    return np.unique((bins * (mass.cumsum() - mass / 2)).astype(int), return_inverse=True)[1][place]
+
+
+def _arm_names(arms: Arms) -> tuple[str, str]:
+    return _DOSE_ARMS if arms.is_dose else ARM_NAMES
 
 
 class MissingExtraError(InterferenceError, ImportError):

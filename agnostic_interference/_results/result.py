@@ -94,13 +94,17 @@ class InterferenceResult:
         """The estimated lower limit on the share affected: the absolute Hajek contrast.
 
         It is 0 if the contrast goes against a fixed `direction`. For an outcome that is not binary,
-        it is that of the split that gave the bound.
+        it is that of the split that gave the bound. For ``rank(Y)`` it is 1 - sqrt(1 - 2 d), where
+        d is the contrast of mean ranks: the least share that could move them so far.
         """
         return self._column(lambda _, a: a.estimate / a.size)
 
     @property
     def bse(self) -> pd.Series:
-        """The root of the variance at the worst case. Estimate +/- 2 bse is *not* the interval."""
+        """The root of the variance at the worst case. Estimate +/- 2 bse is *not* the interval.
+
+        For doses and ranks, it is the bound's half-width over z.
+        """
         interop.prefer_maketables_protocol()
         return self._column(lambda _, a: a.bound.error / a.size)
 
@@ -175,6 +179,9 @@ class InterferenceResult:
     def contrast(self, weighting: str = "hajek") -> pd.DataFrame:
         """The weighted mean outcome of each arm, and their signed difference.
 
+        Under a dose, the exposed are the units whose dose is above its expectation, and the
+        unexposed those below it. Each weighs more, the further it is from it.
+
         Parameters
         ----------
         weighting : {"hajek", "ht"}, default "hajek"
@@ -186,7 +193,8 @@ class InterferenceResult:
         pandas.DataFrame
             ``exposed``, ``unexposed``, ``difference``, ``n_exposed`` and ``n_unexposed``.
             Unless the outcomes are 0 and 1, the means are shares of the split named in
-            ``averaged``; for the outcome's own scale, see :meth:`eate`.
+            ``averaged``, or for ``rank(Y)`` mean ranks from 0 to 1; for the outcome's own scale,
+            see :meth:`eate`.
 
         Examples
         --------
@@ -219,8 +227,9 @@ class InterferenceResult:
             ``estimate``, ``se``, ``z``, ``pvalue``, ``lower``, ``n``, ``gap`` (units between the
             bound and the best case found) and the solver's ``status``. With simulated moments,
             also their standard errors ``estimate_mc_se`` and ``lower_mc_se``. Where any pair
-            probabilities are approximate, also ``moments``, which says for which rows. With several
-            outcomes, one that is not 0 and 1, or ``by``, also ``outcome``, ``group`` and ``split``.
+            probabilities, or a dose's moments, are approximate, also ``moments``, which says for
+            which rows. With several outcomes, one that is not 0 and 1, or ``by``, also ``outcome``,
+            ``group`` and ``split``. Doses and ranks need no solver, so their ``gap`` is 0.
 
         Examples
         --------
@@ -304,6 +313,15 @@ class InterferenceResult:
         assumes that units outside the kernel are nearly independent. It is on the outcome's own
         scale; a categorical outcome has none, and gives the effect on its reported split. With
         covariates, it is the contrast of each arm's fit under the raked weights.
+
+        For a dose it is a slope: the change in the outcome for one more unit of the dose, such as
+        one more treated neighbour, or a share of 1 against 0. That is two-stage least squares of
+        the outcome on the dose, instrumented by the dose less its expectation. Compared units weigh
+        one over their chance of being compared. The controls are a constant and whatever the arms
+        were raked on, apart for the treated and the untreated under ``| X``.
+
+        For ``rank(Y)`` it is on the scale of Y. Ordered categories have none, and give the effect
+        on their rank, from 0 to 1.
 
         The default kernel pairs units at most two steps apart in the term's network, if it has one.
         Under :class:`Clustered` and :class:`TwoStage` it also pairs the units of a cluster, and,
@@ -431,7 +449,9 @@ class InterferenceResult:
             ``max_weight`` (the largest inverse propensity); ``independent_groups`` (the
             units or clusters that were randomized);
             ``max_neighborhood`` (the most units that one unit's arm and condition depend on); and
-            ``small_sample``, whether the fit warned.
+            ``small_sample``, whether the fit warned. A dose has weights but no probability of an
+            arm: its ``min_propensity`` is the least of one over the mean square of a unit's weight
+            in an arm, which for a threshold is that probability. Ranks have no rarer outcome.
 
         Examples
         --------
@@ -444,11 +464,12 @@ class InterferenceResult:
 
         def cells(row: FittedRow, analysis: Analysis) -> dict[str, Any]:
             d, levels = analysis.diagnostics, self._fit.levels(self._fit.settings.alpha)
+            rarer = (np.nan, np.nan) if analysis.case.splits.ranked else d.rarer
             return {
                 "n": analysis.size,
                 **_by_arm("n", d.size),
                 **_by_arm("effective", d.effective),
-                **_by_arm("rarer_outcome", d.rarer),
+                **_by_arm("rarer_outcome", rarer),
                 "min_propensity": d.least_propensity,
                 "max_weight": d.largest_weight,
                 "independent_groups": np.nan if d.n_randomized is None else d.n_randomized,
@@ -459,7 +480,7 @@ class InterferenceResult:
         return self._table(cells).assign(n_excluded=[len(t.excluded_ids) for t in self._fit.rows])
 
     def splits(self, alpha: float | None = None) -> pd.DataFrame:
-        """Every yes/no split of the outcome that was tried.
+        """Every yes/no split of the outcome that was tried. ``rank(Y)`` has one row, with no cut.
 
         Parameters
         ----------
@@ -603,6 +624,7 @@ class InterferenceResult:
             The term's position or label. By default the first that was estimated.
         scale : {"weight", "propensity"}, default "weight"
             The weights of the units in each arm; or every analysed unit's chance of each arm.
+            For a dose, one over the mean square of the weight stands in for that chance.
 
         Returns
         -------
@@ -623,7 +645,8 @@ class InterferenceResult:
     def plot_distribution(self, ax: Axes | None = None, *, term: int | str | None = None) -> Axes:
         """Plot each arm's weighted distribution of one term's outcome, with the cuts marked.
 
-        The estimate is the gap between the arms at the reported cut.
+        The estimate is the gap between the arms at the reported cut. ``rank(Y)`` has no cuts, and
+        uses the gap at every value.
 
         Parameters
         ----------
@@ -645,6 +668,58 @@ class InterferenceResult:
         """
         label, analysis = self._chosen(term)
         return plots.distribution(ax, label, analysis.case, analysis.split)
+
+    def plot_dose(
+        self, ax: Axes | None = None, *, term: int | str | None = None, bins: int = 10
+    ) -> Axes:
+        """Plot the weighted mean outcome in bins of one term's dose, less its expectation.
+
+        Compared units weigh one over their chance of being compared, and a larger dot holds more
+        weight. Under ``| X`` the treated and the untreated each get a line. ``rank(Y)`` shows mean
+        ranks, and a categorical outcome its reported split. Covariates are not used.
+
+        Bins hold different kinds of unit: the outer ones, those with many neighbours. If their
+        outcomes differ anyway, the line bends or zigzags without any effect.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+        term : int or str, optional
+            The term's position or label. By default the first dose that was estimated.
+        bins : int, default 10
+            The most bins in a line. They have about equal weight, and equal doses share one.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> from agnostic_interference import InterferenceModel, Stratified, datasets
+        >>> experiment = datasets.villages()
+        >>> result = InterferenceModel(
+        ...     "adopted ~ dose(W) | treated == 0",
+        ...     experiment.data,
+        ...     Stratified("village"),
+        ...     networks={"W": experiment.network},
+        ... ).fit()
+        >>> result.plot_dose().get_ylabel()
+        'Weighted mean of adopted'
+        """
+        check_whole("bins", bins, 2)
+        doses = [row.label for row, analysis in self._fit.analysed if analysis.case.arms.is_dose]
+        label, analysis = self._chosen(doses[0] if term is None and doses else term)
+        if label not in doses:
+            remedy = (
+                f"Pick one with term={show(doses[0])}"
+                if doses
+                else "Fit dose(W) or saturation() for this plot"
+            )
+            raise OptionError(
+                f"{label} compares two arms, so it has no dose to plot. {remedy}, or see its arms "
+                "with plot_distribution()."
+            )
+        return plots.dose(ax, label, analysis.case, analysis.split, int(bins))
 
     def _chosen(self, term: int | str | None) -> tuple[str, Analysis]:
         fitted = {
@@ -752,7 +827,14 @@ def _split_row(row: FittedRow, analysis: Analysis, split: int, alpha: float) -> 
 
 def _own_scale(row: FittedRow, analysis: Analysis) -> Array:
     splits = analysis.case.splits
-    if len(splits) > 1 and splits.levels is not None:
+    if splits.ranked and splits.levels is not None:
+        warn(
+            f"{splits.measured} has no scale, so the EATE of {row.label} is that on its rank, from "
+            "0 to 1. The ranks come from the data, which this interval does not allow for. Code "
+            "the levels as numbers for an effect on that scale.",
+            DataWarning,
+        )
+    elif len(splits) > 1 and splits.levels is not None:
         warn(
             f"{row.outcome} has no scale, so the EATE of {row.label} is that on "
             f"{splits.describe(analysis.split)}. That split was picked from the data, which this "
