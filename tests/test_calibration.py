@@ -12,8 +12,9 @@ from scipy.stats import binom
 import agnostic_interference as ai
 
 from .benchmarks.calibration import __main__ as command
-from .benchmarks.calibration import families, targets
+from .benchmarks.calibration import dose_families, families, targets
 from .benchmarks.calibration.designs import DESIGNS
+from .benchmarks.calibration.dose_families import DOSE_FAMILIES
 from .benchmarks.calibration.families import FAMILIES, GENERAL, SETTINGS
 from .benchmarks.calibration.library import ALPHA, impatient
 from .benchmarks.calibration.replicate import assignments, build
@@ -24,7 +25,7 @@ from .benchmarks.calibration.world import World
 
 SEED = 1
 CARDS = list(deal(np.random.default_rng([SEED, 0]), FAMILIES[GENERAL].settings))
-SPECIAL = [name for name in FAMILIES if name != GENERAL]
+SPECIAL = [name for name in FAMILIES if name != GENERAL and name not in DOSE_FAMILIES]
 
 
 def test_the_study_deals_every_design_estimand_and_exposure():
@@ -142,6 +143,51 @@ def test_the_verdicts_are_those_of_public_fits_in_each_other_family(family, monk
         rows = start(world, scenario, CALLS["score"], world.observed(scenario))
     assert any(wrong for _, wrong, _ in seen)
     assert all(row.approximate == world.setting.approximate for row in rows)
+
+
+@pytest.mark.usefixtures("quiet")
+@pytest.mark.parametrize(
+    "setting",
+    [
+        ("doses", 9),
+        ("doses", 11),
+        ("dose options", 0),
+        ("dose splits", 2),
+        ("dose missing", 3),
+        ("dose approximations", 1),
+        ("dose approximations", 3),
+        ("ranked thresholds", 0),
+        ("known limit", 0),
+    ],
+    ids=str,
+)
+def test_the_verdicts_on_doses_and_ranks_are_those_of_public_fits(setting, monkeypatch):
+    """On a later assignment than the one whose moments are kept."""
+    monkeypatch.setattr(dose_families, "LIMIT_GROUPS", 10)
+    world, scenarios = build(SEED, number := SETTINGS.index(setting))
+    scenario = with_an_effect(scenarios[-1])
+    with impatient(world.setting.approximate):
+        next(assignments(world, SEED, number, [0]))
+        seen = check_verdicts(world, scenario, ["score"], monkeypatch)
+        rows = start(world, scenario, CALLS["score"], world.observed(scenario))
+        kept = [row.bound(ALPHA / len(rows)) for row in rows]
+        np.testing.assert_allclose(kept, world.fit(scenario, CALLS["default"]).lower, rtol=1e-5)
+    assert any(wrong for _, wrong, _ in seen)
+    assert all(row.approximate == world.setting.approximate for row in rows)
+
+
+@pytest.mark.parametrize("turn", [0, 3, 9, 10])
+def test_only_the_units_marked_affected_respond_to_a_dose(turn):
+    world, scenarios = build(SEED, number := SETTINGS.index(("doses", turn)))
+    states, outcomes = [], []
+    for _ in assignments(world, SEED, number, range(30)):
+        states.append(np.where(world.arm >= 0, world.held, np.nan))
+        outcomes.append([world.outcome(replace(s, chases=False)) for s in scenarios])
+    alike = np.array(states)[:, None] == np.array(states)
+    for y, scenario in zip(np.swapaxes(outcomes, 0, 1), scenarios):
+        varies = (alike & (y[:, None] != y)).any(axis=(0, 1))
+        assert not (varies & ~scenario.affected).any()
+        assert varies.sum() >= 0.8 * scenario.affected.sum()
 
 
 def test_a_scenario_at_its_target_is_seldom_settled_early():

@@ -64,6 +64,25 @@ def settle(rng, sizes):
     )
 
 
+def in_turn(members, turn):
+    return members[turn % len(members)]
+
+
+def villages(rng, count, mean, spread=0.2):
+    sizes = rng.lognormal(np.log(mean) - spread**2 / 2, spread, int(count))
+    return settle(rng, np.maximum(sizes.round(), 2).astype(int))
+
+
+def about(rng, low, high):
+    """Villages that hold about `low` to `high` units in all."""
+    mean = rng.uniform(4, 10)
+    return villages(rng, np.ceil(log_uniform(rng, low, high) / mean), mean)
+
+
+def treated_share(rng, low=0.25, high=0.75):
+    return float(rng.choice([0.5, round(rng.uniform(low, high), 2)]))
+
+
 def fixed_counts(rng, pool, count):
     """Treat ``count[pool]`` members of each pool at random."""
     order = np.lexsort([rng.random(len(pool)), pool])

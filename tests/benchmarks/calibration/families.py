@@ -13,7 +13,19 @@ from scipy.spatial.distance import cdist
 
 import agnostic_interference as ai
 
-from .designs import Lottery, coins, log_uniform, randomize, settle, shuffles
+from .designs import (
+    Lottery,
+    about,
+    coins,
+    in_turn,
+    log_uniform,
+    randomize,
+    settle,
+    shuffles,
+    treated_share,
+    villages,
+)
+from .dose_families import DOSE_FAMILIES
 from .scenarios import BINARY, Recipe, pick
 from .settings import AFTER_THE_BAR, Card, Setting, draw_setting, links
 
@@ -33,25 +45,6 @@ class Family:
     settings: int
     scenarios: int
     recipe: Recipe
-
-
-def in_turn(members, turn):
-    return members[turn % len(members)]
-
-
-def villages(rng, count, mean, spread=0.2):
-    sizes = rng.lognormal(np.log(mean) - spread**2 / 2, spread, int(count))
-    return settle(rng, np.maximum(sizes.round(), 2).astype(int))
-
-
-def about(rng, low, high):
-    """Villages that hold about `low` to `high` units in all."""
-    mean = rng.uniform(4, 10)
-    return villages(rng, np.ceil(log_uniform(rng, low, high) / mean), mean)
-
-
-def treated_share(rng, low=0.25, high=0.75):
-    return float(rng.choice([0.5, round(rng.uniform(low, high), 2)]))
 
 
 def basic(family, design, drawn):
@@ -257,6 +250,7 @@ FAMILIES = {
     "missing, dropped": Family(trial_with_gaps, 5, 3, replace(TIGHT, options=("drop",))),
     "missing, worst case": Family(trial_with_gaps, 5, 3, replace(TIGHT, options=("worst",))),
     ORDINARY: Family(ordinary_trial, 24, 3, BENIGN),
+    **{name: Family(*arguments) for name, arguments in DOSE_FAMILIES.items()},
 }
 SETTINGS = [(name, turn) for name, family in FAMILIES.items() for turn in range(family.settings)]
 """The family and the turn of each setting, by its number."""

@@ -24,6 +24,7 @@ from agnostic_interference._inference.sample.population import choose
 from agnostic_interference._inference.sample.splits import is_binary
 from agnostic_interference._moments import chooser
 from agnostic_interference._moments.chooser import Probabilities
+from agnostic_interference._moments.doses import closed_form, fourier
 from agnostic_interference._options import read_settings
 from agnostic_interference._study.covariates import Covariates
 from agnostic_interference._study.outcomes import Outcome
@@ -36,11 +37,13 @@ REFUSALS = (ai.NotEstimableError, ai.SimulationError)
 
 @contextmanager
 def impatient(active=True):
-    """Treat a moderate experiment as one too large for exact pair tables, even as a last resort."""
+    """Treat a moderate experiment as one too large for exact moments, even as a last resort."""
     with ExitStack() as stack:
         if active:
             stack.enter_context(forced_approximation())
             stack.enter_context(patch.object(chooser, "SECOND_BUDGET", 0))
+            stack.enter_context(patch.multiple(closed_form, QUICK_PAIRS=0, QUICK_LINKS=0))
+            stack.enter_context(patch.object(fourier, "WORK", 0))
         yield
 
 
@@ -111,13 +114,13 @@ class Engine:
         binary = is_binary(outcome, self._experiment.subset)
         return choose_method(cov_type, binary, covariates is not None).label
 
-    def start(self, mask, least, values, levels, covariates, direction):
+    def start(self, mask, least, values, levels, covariates, direction, ranked=False):
         """One row of a fit, up to its variance, or None if it is refused.
 
         `levels` are those of an unordered outcome.
         """
         experiment, population = self._experiment, self._source.population(mask, least)
-        outcome = Outcome("Y", values, levels, ordered=levels is None)
+        outcome = Outcome("Y", values, levels, ordered=levels is None, ranked=ranked)
         if covariates is not None:
             covariates = Covariates(tuple(map(str, range(covariates.shape[1]))), covariates)
         setting = analysis.ObservedTerm(
@@ -127,14 +130,18 @@ class Engine:
             experiment.subset,
             covariates,
         )
+        settings = replace(self._settings, cov_type="score", direction=direction)
         try:
             population.check()
-            moments = self._source.moments(population.rows)
-            settings = replace(self._settings, cov_type="score", direction=direction)
-            with patch.object(Score, "fit", Stopped.stop):
-                analysis.analyse(setting, population, moments, outcome, Score, settings)
+            return self._started(setting, population, outcome, settings)
         except REFUSALS:
             return None
+
+    def _started(self, setting, population, outcome, settings):
+        moments = self._source.moments(population.rows)
+        try:
+            with patch.object(Score, "fit", Stopped.stop):
+                analysis.analyse(setting, population, moments, outcome, Score, settings)
         except Stopped as stopped:
             return Started(*stopped.args)
         raise AssertionError("The analysis did not stop at its method.")

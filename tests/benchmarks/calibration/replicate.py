@@ -8,6 +8,8 @@ import numpy as np
 
 import agnostic_interference as ai
 
+from .dose_families import DOSE_FAMILIES
+from .dose_world import DoseWorld, dose_scenarios
 from .families import FAMILIES, GENERAL, ORDINARY, SETTINGS
 from .library import impatient
 from .scenarios import draw_scenario
@@ -18,6 +20,7 @@ from .world import Call, World
 LEAST_UNITS = 20
 FULL = {"score": 10, "trimmed": 2, "default": 2}
 FULL_IF_ORDINARY = {"score": 50, "trimmed": 50, "default": 2}
+FULL_IF_DOSE = {"score": 3, "trimmed": 1, "default": 0}
 """So many of the first replications are public fits whatever their bound. They count warnings."""
 COMPARED = 3
 """So many compare the score bound with the residual one, where a tenth or more are affected."""
@@ -37,6 +40,12 @@ def build(seed, number):
             setting = draw_setting(rng, card)
         else:
             setting = family.draw(rng, name, turn)
+        if name in DOSE_FAMILIES:
+            with impatient(setting.approximate):
+                world = DoseWorld(setting, setting.lottery.draw(rng))
+                if len(world.engine.analysed(world.everyone, "auto")) >= LEAST_UNITS:
+                    return world, dose_scenarios(rng, world, family.recipe, family.scenarios)
+            continue
         world = World(setting, setting.lottery.draw(rng))
         if len(world.engine.analysed(world.everyone, "auto")) >= LEAST_UNITS:
             propensity = world.lowest_propensities()
@@ -60,7 +69,9 @@ def describe(world, scenario):
     return {
         **vars(setting.card),
         "formula": setting.right_side,
-        "kind": scenario.kind,
+        "kind": f"ranked {scenario.kind}" if scenario.ranked else scenario.kind,
+        "response": getattr(scenario, "response", ""),
+        "missing": scenario.missing,
         "pattern": scenario.pattern,
         "placement": scenario.placement,
         "chases": scenario.chases,
@@ -91,6 +102,9 @@ def replicate(seed, number, replications, only=None):
     counts = {(k, call): Counter() for k, calls in only.items() for call in calls}
     bounds = {k: [] for k in only}
     first = FULL_IF_ORDINARY if world.setting.card.family == ORDINARY else FULL
+    compared = COMPARED
+    if world.setting.card.family in DOSE_FAMILIES:  # they have no residual bound
+        first, compared = FULL_IF_DOSE, 0
     with impatient(world.setting.approximate), warnings.catch_warnings():
         warnings.simplefilter("ignore", ai.InterferenceWarning)
         for replication in assignments(world, seed, number, replications):
@@ -98,7 +112,7 @@ def replicate(seed, number, replications, only=None):
             for k, calls in only.items():
                 for call, found in verdicts(world, scenarios[k], full, calls).items():
                     counts[k, call] += found
-                if replication < COMPARED and described[k]["truth"] >= described[k]["n"] / 10:
+                if replication < compared and described[k]["truth"] >= described[k]["n"] / 10:
                     bounds[k].append(compared_bounds(world, scenarios[k]))
     seconds, records = (time.process_time() - start) / len(counts), []
     for (k, call), found in counts.items():

@@ -174,6 +174,8 @@ def scenario_table(rates, headers, cells):
         details += [f"{row['covariates']} covariates"] * (row["covariates"] > 0)
         details += [f"{row['groups']} subgroups"] * (row["groups"] > 1)
         details += ["fixed direction"] * (row["direction"] != "either")
+        details += ["linear response"] * (row.get("response") == "linear")
+        details += [f"missing={how!r}" for how in ("drop", "worst") if row.get("missing") == how]
         described = (
             f"{row['setting']}.{row['scenario']}",
             row["family"],
@@ -224,7 +226,7 @@ def facts(runs, rates):
     for family, own in score.groupby("family", sort=False):
         if own["approximate"].any():
             lines.append(
-                f"Approximate pair tables, {family}: {own['approximate_rate'].mean():.1%} of fits, "
+                f"Approximate moments, {family}: {own['approximate_rate'].mean():.1%} of fits, "
                 f"in {(own['approximate'] > 0).sum()} of {len(own)} scenarios."
             )
     for call in NAMES:
@@ -273,6 +275,7 @@ def plot(runs):
 
     rates = targets.final(runs)
     rates["coverage"] = 1 - rates["wrong_rate"]
+    families = [name for name in FAMILIES if (rates["family"] == name).any()]
     figure = Figure(figsize=(9, 4.6), layout="constrained")
     left, right = figure.subplots(1, 2, sharey=True)
     panels = (
@@ -288,7 +291,7 @@ def plot(runs):
     )
     for axes, call, column, title, nominal, target in panels:
         shown = judged(rates, call)
-        height = pd.Categorical(shown["family"], list(FAMILIES)).codes
+        height = pd.Categorical(shown["family"], families).codes
         height = height + np.random.default_rng(0).uniform(-0.3, 0.3, len(shown))
         for label, own, colour, marker in (
             ("nobody affected", shown["truth"] == 0, "#0072B2", "o"),
@@ -300,7 +303,7 @@ def plot(runs):
         axes.set_title(title, fontsize=11)
         axes.xaxis.set_major_formatter(PercentFormatter(1, decimals=0))
         axes.spines[["top", "right"]].set_visible(False)
-    left.set_yticks(range(len(FAMILIES)), FAMILIES)
+    left.set_yticks(range(len(families)), families)
     left.invert_yaxis()
     figure.legend(*left.get_legend_handles_labels(), loc="outside lower center", ncols=4)
     return figure

@@ -61,6 +61,7 @@ class Scenario:
     missing: str = ""
     lost: str = ""
     at_risk: np.ndarray | None = None
+    ranked: bool = False
 
     @property
     def levels(self):
@@ -185,6 +186,7 @@ def draw_scenario(rng, setting, propensity, recipe, tightest):
         "together": field(rng, setting, rng.choice(["in space", "by village"]), propensity),
         "heavy weights": weight * setting.degree,
         "high baseline": latent,
+        "low degree": -setting.degree,
     }[placement]
     order = np.lexsort([rng.random(n), priority, weight > 0])[::-1]
     affected = np.zeros(n, dtype=bool)

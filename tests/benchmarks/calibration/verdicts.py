@@ -20,7 +20,7 @@ these warned. The last counts the public fits that showed a clearing, or a refus
 
 def start(world, scenario, call, values):
     """The rows of a fit, up to their variance. One that is refused is None."""
-    given = values, scenario.levels, scenario.covariates, scenario.direction
+    given = values, scenario.levels, scenario.covariates, scenario.direction, scenario.ranked
     return [world.engine.start(mask, call.min_propensity, *given) for mask in scenario.candidates]
 
 

@@ -35,12 +35,14 @@ def doubts_the_bound(warning):
 class World:
     """A setting, read once. `assign` moves it to another assignment."""
 
+    engine_type = Engine
+
     def __init__(self, setting, columns):
         self.setting, self.columns = setting, columns
         self.everyone = np.ones(len(setting.degree), dtype=bool)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ai.InterferenceWarning)
-            self.engine = Engine(self.model({"Y": 0.0}))
+            self.engine = self.engine_type(self.model({"Y": 0.0}))
         self.assign(columns)
 
     def assign(self, columns):
@@ -73,7 +75,7 @@ class World:
         """How many of them are affected, for each row."""
         return np.array([scenario.affected[rows].sum() for rows in self.analysed(scenario, call)])
 
-    def model(self, more, **options):
+    def model(self, more, ranked=False, **options):
         """The model that a user would write for the present assignment, with `more` columns."""
         setting, lottery = self.setting, self.setting.lottery
         data, right_side = lottery.data.assign(**self.columns, **more), setting.right_side
@@ -82,7 +84,7 @@ class World:
             right_side = right_side.replace("X == 0", "X == 'none'")
             right_side = right_side.replace("X == 1", "X == 'cash'")
         return ai.InterferenceModel(
-            f"Y ~ {right_side}",
+            f"{'rank(Y)' if ranked else 'Y'} ~ {right_side}",
             data,
             lottery.design,
             treatment="X",
@@ -104,7 +106,7 @@ class World:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             try:
-                model = self.model(more, **options)
+                model = self.model(more, scenario.ranked, **options)
                 caught.clear()
                 result = model.fit(
                     cov_type=call.cov_type,
