@@ -50,12 +50,11 @@ class KeptSpreads:
 
 
 class KeptDoses(KeptProbabilities):
-    """All assignments share the `populations`, and without a bar the `covariances` too."""
+    """All assignments share the `populations`."""
 
-    def __init__(self, populations, covariances, *arguments):
+    def __init__(self, populations, *arguments):
         super().__init__(*arguments)
         self._populations = populations
-        self._covariances = {} if self._specification.has_bar else covariances
 
     @property
     def doses(self):
@@ -63,11 +62,7 @@ class KeptDoses(KeptProbabilities):
 
     def dose_moments(self, rows):
         if (key := rows.tobytes()) not in self._kept:
-            doses = super().dose_moments(rows).doses
-            if key not in self._covariances:
-                self._covariances[key] = doses.covariance
-            doses = replace(doses, covariance_of=self._covariances[key].take)
-            self._kept[key] = DoseMoments(doses)
+            self._kept[key] = super().dose_moments(rows)
         return self._kept[key]
 
 
@@ -76,16 +71,18 @@ class DoseEngine(Engine):
 
     def __init__(self, model):
         super().__init__(model)
-        self._spreads, self._populations, self._covariances = KeptSpreads(), {}, {}
-        self.recentred = None
+        self._spreads, self._populations, self.recentred = KeptSpreads(), {}, None
+        self._covariances = {}
 
     def assign(self, treated, saturation):
         """Give each unit's arm. A dose's `recentred` is (c - mu) / m, and 0 if not compared."""
+        if self._specification.has_bar or not self._specification.dose:
+            self._covariances = {}
         if not self._specification.dose:
             return super().assign(treated, saturation)
         self._assignment = Assignment(treated.astype(np.int8), saturation)
         term = self._experiment, self._specification, self._assignment, self._settings
-        self._kept = KeptDoses(self._populations, self._covariances, *term)
+        self._kept = KeptDoses(self._populations, *term)
         with patch.object(closed_form, "spread", self._spreads):
             doses = self._kept.doses
         self.recentred, compared = np.zeros((2, len(treated)))
@@ -111,28 +108,43 @@ class DoseEngine(Engine):
             with patch.object(analysis, "_fitted", lambda _, *given: Stopped.stop(*given)):
                 analysis.analyse(setting, population, moments, outcome, DoseScore, settings)
         except Stopped as stopped:
-            return StartedDose(*stopped.args)
+            return StartedDose(*stopped.args, *self._covariance(*stopped.args))
         raise AssertionError("The analysis did not stop at its method.")
+
+    def _covariance(self, case, moments):
+        """K, which all outcomes share, and the places in it of the analysed units."""
+        rows, dose = case.arms.rows, self._specification.dose
+        if (key := None if dose else rows.tobytes()) not in self._covariances:
+            self._covariances[key] = (
+                self._source.doses.covariance
+                if dose
+                else threshold_covariance(case, moments.pooled)
+            )
+        return self._covariances[key], self._source.rows.searchsorted(rows) if dose else slice(None)
 
 
 class StartedDose:
     """A row whose bound has yet to be found."""
 
-    def __init__(self, case, moments):
-        self._case, self._moments = case, moments
-        self.estimate, self.approximate = case.estimates.max(), bool(moments.approximation)
+    def __init__(self, case, moments, covariance, places):
+        self._case, self._moments, self._covariance, self._places = (
+            case,
+            moments,
+            covariance,
+            places,
+        )
+        dose = isinstance(moments, DoseMoments)
+        self.estimate = case.estimates.max()
+        self.approximate = bool((covariance if dose else moments).approximation)
 
     @cached_property
     def _least_variance(self):
         """The method with e'Ke for every variance and no allowance for jumps, which only add."""
-        case, moments = self._case, self._moments
-        if isinstance(moments, DoseMoments):
-            variances = _Variances(case, moments.doses.covariance)
-        else:
-            variances = _Variances(case, threshold_covariance(case, moments.pooled))
-        omega = case.arms.recentring.compared
-        e = omega[:, None] * variances._less_fit(case.filled.astype(float), omega)
-        null = np.maximum(variances._form(e), 0)
+        case, omega = self._case, self._case.arms.recentring.compared
+        centred = _Variances(case, self._covariance)._less_fit(case.filled.astype(float), omega)
+        e = np.zeros((len(self._covariance.variance), centred.shape[1]))
+        e[self._places] = omega[:, None] * centred
+        null = np.maximum((e * self._covariance.matrix.times(e)).sum(axis=0), 0)
         return Search(DoseScore(case, null, null, 0 * null, 0 * null))
 
     def score_ceiling(self, alpha):
