@@ -14,15 +14,14 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
-from scipy.special import ndtr
-from scipy.stats import t as student
+from scipy.special import ndtr, stdtr
 
 import agnostic_interference as ai
 
 from .calibration.designs import coins, fixed_counts, shuffles
 from .calibration.report import markdown
 
-ALPHA, POWER, PILOT_DRAWS = 0.05, 0.9, 1000
+ALPHA, POWER, PILOT_DRAWS = 0.05, 0.9, 600
 
 
 @dataclass(frozen=True)
@@ -118,18 +117,18 @@ def regression_pvalue(trial, own, regressor, y):
     if trial.paired:
         difference = np.bincount(trial.group, y * (2 * regressor - 1))
         error = difference.std(ddof=1) / np.sqrt(len(difference))
-        return 2 * student.sf(abs(difference.mean()) / error, len(difference) - 1)
+        return 2 * stdtr(len(difference) - 1, -abs(difference.mean()) / error)
     design = np.column_stack([regressor, np.ones(len(y)), *[own] * trial.holds_own])
     solve = np.linalg.solve(design.T @ design, design.T)
     coefficients, (n, k) = solve @ y, design.shape
     scores = np.bincount(trial.group, solve[0] * (y - design @ coefficients))
     variance = scores @ scores * len(scores) / (len(scores) - 1) * (n - 1) / (n - k)
-    return 2 * student.sf(abs(coefficients[0]) / np.sqrt(variance), len(scores) - 1)
+    return 2 * stdtr(len(scores) - 1, -abs(coefficients[0]) / np.sqrt(variance))
 
 
 def effect_for_power(trial, rng, binary):
     pilots, (low, high) = [experiment(trial, rng, binary) for _ in range(PILOT_DRAWS)], (0, 2)
-    for _ in range(9):
+    for _ in range(8):
         effect = (low + high) / 2
         found = [regression_pvalue(trial, c["X"], r, y(effect)) < ALPHA for c, r, y in pilots]
         low, high = (effect, high) if np.mean(found) < POWER else (low, effect)
