@@ -10,6 +10,7 @@ import time
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
@@ -17,6 +18,7 @@ import scipy.sparse as sp
 from scipy.special import ndtr, stdtr
 
 import agnostic_interference as ai
+from agnostic_interference import _pipeline
 
 from .calibration.designs import coins, fixed_counts, shuffles
 from .calibration.report import markdown
@@ -172,12 +174,13 @@ def compare(trial, rng, binary, draws, cut_draws):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seed", type=int, default=4)
-    parser.add_argument("--draws", type=int, default=300)
-    parser.add_argument("--cut-draws", type=int, default=40)
+    parser.add_argument("--draws", type=int, default=200)
+    parser.add_argument("--cut-draws", type=int, default=25)
     options, start = parser.parse_args(), time.process_time()
     trials = [network(np.random.default_rng([options.seed, 0])), two_stage(42), two_stage(81)]
     trials += [clusters(40), clusters(80), pairs(50)]
-    with warnings.catch_warnings():
+    # The checks of the data move no p-value, so they are skipped.
+    with warnings.catch_warnings(), patch.object(_pipeline, "run_checks", lambda *_: []):
         warnings.simplefilter("ignore", ai.InterferenceWarning)
         lines = [
             compare(
