@@ -30,7 +30,7 @@ ROWS = [
 
 
 def experiment(network, n, degree):
-    """Hubs are named with a chance that falls with the root of their number. There are 50 strata."""
+    """A hub is named with a chance that falls with the root of its number. There are 50 strata."""
     rng = np.random.default_rng(0)
     source = np.repeat(np.arange(n), degree)
     target = (n * rng.random(len(source)) ** (2 if network == "hubs" else 1)).astype(np.int64)

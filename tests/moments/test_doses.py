@@ -180,7 +180,7 @@ def village_network(rng, size, village):
 
 
 def standard_errors(design, formula, data, links):
-    """Approximate over exact, for outcomes tied to nothing, to degree, to village and to the pool."""
+    """Approximate over exact, for outcomes tied to nothing, degree, village and pool."""
     degree = links.sum(axis=1)
     outcomes = {
         "a": data.noise > 0,

@@ -1,8 +1,8 @@
 """A plain count of neighbours who are treated nearly as if by coins of one rate.
 
 Among counts of independent coins, or of draws from fixed numbers, the binomial one with the same
-mean lies farthest from it (Hoeffding, 1956 and 1963). So its m errs high, which keeps a bound valid.
-It is used only where the two variances nearly agree, and then it takes a few passes over the links.
+mean lies farthest from it (Hoeffding, 1956 and 1963). So its m errs high, which keeps a bound
+valid. It is used only where the two variances nearly agree. It takes a few passes over the links.
 """
 
 from __future__ import annotations
@@ -69,7 +69,10 @@ class Binomial:
 
 
 def _above_the_mean(n: Array, p: Array) -> tuple[Array, Array]:
-    """The means of max(B - np, 0) and of its square, from E (B - np) f(B) = q E B (f(B) - f(B - 1))."""
+    """The means of max(B - np, 0) and of its square.
+
+    Both follow from E (B - np) f(B) = q E B (f(B) - f(B - 1)).
+    """
     from scipy.special import bdtrc, betaln, xlog1py, xlogy
 
     varies = (p > 0) & (p < 1)

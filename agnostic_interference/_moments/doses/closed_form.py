@@ -242,7 +242,7 @@ class ClosedFormDoses:
         return np.bincount(unit, stuck == 0, len(self._rows)) > 0
 
     def _by_pools(self) -> tuple[Alone, Alone | None, Array]:
-        """The moments at the observed T, and at the other one if they differ; and who always varies."""
+        """The moments at the observed T; at the other, if they differ; and who always varies."""
         unit, pool = self._queries()
         known, ones, own = self._fixed_in(unit, pool)
         observed = self._moments(*self._remaining(pool, known, ones, own))
