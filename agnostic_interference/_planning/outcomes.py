@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
 
 from .._arrays import Array
 from .._design.draws import Assignment
@@ -77,6 +76,8 @@ class Scenarios:
                 scenario = {"affected": share, "base_rate": base_rate}
                 values = (luck < np.where(affected, response, base_rate)).astype(float)
             else:
+                from scipy.special import ndtri  # scipy.special is slow to import
+
                 scenario = {"affected": share}
                 values = ndtri(luck) + self.effect_size * affected * (response - 0.5)
             outcomes = tuple(Outcome(y.span.text, values, ranked=is_ranked(y)) for y in nodes)

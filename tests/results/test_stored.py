@@ -45,7 +45,7 @@ def test_round_trip(results):
         assert str(copy.summary()) == str(result.summary())
 
 
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", ["1", "2", "3", "3_doses"])
 def test_each_version_answers_as_its_release_did(version):
     opened = pickle.loads((stored.FIXTURES / f"answered_v{version}.pickle").read_bytes())
     expected = json.loads((stored.FIXTURES / f"answered_v{version}.json").read_text())

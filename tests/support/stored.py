@@ -57,6 +57,19 @@ def later():
     ]
 
 
+def doses():
+    """Version 3 holds doses and ranks too."""
+    frame = clean.data().assign(
+        age=lambda d: d.id * 7 % 11, y=lambda d: 4 * d.Y + d.id * 7 % 11 % 3
+    )
+    return [
+        clean.model(frame, formula="Y + y ~ dose(W, weight=age) | X == 0").fit(),
+        clean.model(
+            frame, formula="rank(y) ~ dose(W) + exposure(W, 3) | X", covariates="age"
+        ).fit(),
+    ]
+
+
 def inputs():
     """Designs and networks, which pickle under the names of their classes and helpers."""
     frame = clean.data().assign(u=lambda d: d.id % 11, v=lambda d: d.id % 13)
@@ -95,5 +108,5 @@ def write(name, results):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    results = first_release() + later()
+    results = first_release() + later() + doses()
     write(f"answered_v{results[0].__getstate__()['version']}", results)
