@@ -21,7 +21,7 @@ from .._design.law import Law
 from .._design.pools import Pools
 from .._exposure.specification import Specification
 from .._limits import Excess, excess_over, within_limit
-from .._options import Settings
+from .._options import Settings, Simulated
 from .._progress import report
 from . import binomial, fourier
 from .convolution.engine import Convolution
@@ -136,11 +136,15 @@ class Probabilities:
     def _doses(self) -> Recentred:
         """A dose's expectation must be exact where it can be, so it is drawn only if it must be."""
         term, assignment, rows = self._specification, self._assignment, self.rows
-        if (pools := self._law.closed_form) is not None:
-            how = {"exact": self.settings.exact, "two_stage": self._law.assigns_saturations}
-            return ClosedFormDoses(term, pools, assignment, rows, **how).recentred()
-        assert self.settings.simulated is not None
-        return DrawnDoses(term, self._law, assignment, rows, self.settings.simulated).recentred()
+        simulated = self.settings.simulated or Simulated()
+        if (pools := self._law.closed_form) is None:
+            return DrawnDoses(term, self._law, assignment, rows, simulated).recentred()
+        exact, two_stage = self.settings.exact, self._law.assigns_saturations
+        engine = ClosedFormDoses(term, pools, assignment, rows, exact=exact, two_stage=two_stage)
+        found = engine.recentred()
+        if engine.needs_drawn_covariance:
+            return DrawnDoses(term, self._law, assignment, rows, simulated).beside(found)
+        return found
 
     def dose_moments(self, rows: Array) -> DoseMoments:
         """Those of a dose's analysed `rows`."""

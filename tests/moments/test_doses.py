@@ -12,7 +12,9 @@ from agnostic_interference._design.draws import Assignment
 from agnostic_interference._design.pools import Pools
 from agnostic_interference._exposure.specification import Indicator, Specification
 from agnostic_interference._exposure.weights import Weights
+from agnostic_interference._moments.chooser import Probabilities
 from agnostic_interference._moments.doses import closed_form, fourier
+from agnostic_interference._options import read_settings
 from tests.support import enumeration as brute
 from tests.support.dense_dose import Doses
 from tests.support.pools import permuted, within_clusters
@@ -218,3 +220,57 @@ def test_the_quick_forms_against_the_exact_ones(pools, bar, monkeypatch):
     links = village_network(rng, size, 25)
     ratios = standard_errors(design, f"dose(W) {bar}", data, links)
     assert ratios.min() > 0.98 and ratios.max() < 1.1
+
+
+def permuted_fit(bar, per_stratum, **options):
+    """40 clusters of three, whose units name four others of their stratum."""
+    rng, cluster = np.random.default_rng(0), np.arange(120) // 3
+    data = pd.DataFrame({"c": cluster, "s": cluster // per_stratum, "share": cluster % 2 * 0.6})
+    data["X"], stratum = 1 * (rng.random(120) < data.share), data.s.to_numpy()
+    links = (stratum[:, None] == stratum) * (rng.random((120, 120)) < 4 / (3 * per_stratum))
+    design = ai.TwoStage("c", "share", within="bernoulli", strata="s")
+    outcomes = {"a": rng.random(120) < 0.5, "b": cluster % 3 == 0, "d": links.sum(axis=1) > 3}
+    model = ai.InterferenceModel(
+        f"a + b + d ~ dose(W) {bar}", data.assign(**outcomes), design, networks={"W": 1.0 * links}
+    )
+    return model.fit(progress=False, **options)
+
+
+@pytest.mark.parametrize("bar", ["X", "X == 0"])
+def test_small_permuted_strata_take_their_covariances_from_draws(bar):
+    """Among three clusters, the first order puts some standard errors a sixth too low."""
+    rng, listing = (
+        np.random.default_rng(0),
+        within_clusters(GROUP, permuted(LEVELS, np.zeros(3, int)), True, UNIT >= 0, [3, 3, 3]),
+    )
+    chance, x, shares = map(np.array, zip(*listing))
+    drawn, weights, x = rng.choice(len(chance), p=chance), network(1), x.T
+    truth = Doses(chance, drawn, weights @ x, x * (bar == "X"), x == 0 if "==" in bar else x >= 0)
+    data = pd.DataFrame({"c": GROUP, "share": shares[drawn], "X": x[:, drawn], "Y": UNIT % 2})
+    design = ai.TwoStage("c", "share", within="bernoulli")
+    model = ai.InterferenceModel(f"Y ~ dose(W) | {bar}", data, design, networks={"W": weights})
+    experiment, settings = (
+        model._study.experiment,
+        read_settings(0.05, "auto", "either", False, ai.Simulated(200_000), None, True),
+    )
+    term = experiment.comparisons[0].specification
+    source = Probabilities(experiment.law, term, experiment.assignment, UNIT, data.index, settings)
+    found = source.dose_moments(np.array(truth.units)).doses
+    assert "200,000 draws" in found.covariance.approximation
+    in_own_units = found.covariance.matrix.times(np.eye(truth.n)) * np.outer(
+        found.scale, found.scale
+    )
+    expected = truth.k * np.outer(truth.m, truth.m)
+    assert in_own_units == pytest.approx(expected, abs=0.02 * expected.max())
+
+
+@pytest.mark.filterwarnings("ignore::agnostic_interference.InterferenceWarning")
+@pytest.mark.parametrize("bar", ["| X", "| X == 0"])
+def test_the_first_order_serves_large_permuted_strata(bar, monkeypatch):
+    first_order = permuted_fit(bar, closed_form.LARGE_STRATUM)
+    monkeypatch.setattr(closed_form, "LARGE_STRATUM", 100)
+    drawn = permuted_fit(bar, 40, moments=ai.Simulated(100_000))
+    for one, other in zip(first_order._fit.rows, drawn._fit.rows):
+        assert "draws" not in one.analysis.approximation and "draws" in other.analysis.approximation
+        ratio = one.analysis.inference.null_variance / other.analysis.inference.null_variance
+        assert 0.98 < np.sqrt(ratio.item()) < 1.1

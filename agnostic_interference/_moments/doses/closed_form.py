@@ -45,6 +45,8 @@ LARGE_POOL = 50
 """A large pool has this many members for each that a unit fixes."""
 BINOMIAL_LINKS = 1e5
 """Beyond so many links, counts that are nearly binomial are taken to be so."""
+LARGE_STRATUM = 40
+"""Among so many clusters or more, K can take the permutation of saturations to first order."""
 
 Alone = tuple[Array, Array, Array, Array]
 """Each dose's mean, its variance, m, and its mean squares below and above the mean."""
@@ -299,6 +301,20 @@ class ClosedFormDoses:
 
     # Permuted saturations.
 
+    @property
+    def needs_drawn_covariance(self) -> bool:
+        """Whether saturations are permuted among too few clusters for this engine's K.
+
+        Two units' fixed treatments then say much about every cluster of their stratum. K allows
+        for that exactly only if a unit fixes one treatment, and its dose stays in its own cluster.
+        """
+        if (p := self._pools.permutation) is None or not self._fixed.nnz:
+            return False
+        small = ((p.size > 1) & (p.size < LARGE_STRATUM) & (np.diff(p.starts) > 1))[p.stratum]
+        if self._fixes_one:
+            return bool(self._by_cluster[1].nnz and small.any())
+        return bool(small.any())
+
     def _fixed_pool(self) -> None:
         """Refuse permuted saturations if the bar fixes treatments outside the own cluster."""
         pools, fixed = self._pools, self._fixed
@@ -310,7 +326,7 @@ class ClosedFormDoses:
         raise NotEstimableError(
             "With permuted saturations, a dose cannot be taken given neighbours in other clusters: "
             "their treatments say something of every cluster's saturation. Hold only the own "
-            "cluster fixed, as in '| X + neighbors(group(village))', or compare by exposure(...)."
+            "treatment fixed, as in '| X', or compare by exposure(...)."
         )
 
     @cached_property

@@ -1,4 +1,4 @@
-"""A dose's moments from draws, for a design that has no closed form.
+"""A dose's moments from draws, where the design gives them no closed form.
 
 The bar may fix the own treatment, and no other: only then can the draws show each unit's dose under
 every value of what is fixed.
@@ -7,6 +7,7 @@ every value of what is fixed.
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -39,9 +40,10 @@ class DrawnDoses:
     ) -> None:
         if len(specification.given_treatments) > specification.given_own:
             raise NotEstimableError(
-                "Under a design that is known only by its draws, a dose cannot be taken given "
-                "neighbors(...): the draws cannot show it under every treatment of those. Hold "
-                "only the own treatment fixed, as in '| X', or compare by exposure(...)."
+                "A dose's covariances must come from draws here, as under a Custom design or with "
+                "saturations permuted in small strata. Draws cannot show a dose under every "
+                "treatment of neighbors(...). Hold only the own treatment fixed, as in '| X', or "
+                "compare by exposure(...)."
             )
         self._draws, self._rows = Draws(specification, law, simulated, rows), rows
         self._weights = specification.contrast[0].weights.take(rows)
@@ -97,14 +99,29 @@ class DrawnDoses:
         found = Propensities(each[seen], np.minimum(lowest, each[seen]))
         return Recentred(excess * (compared > 0), scale[seen], compared, found, covariance)
 
+    def beside(self, exact: Recentred) -> Recentred:
+        """The same doses, with only their covariances from draws."""
+        mean = self._weights.total(self._treated * 1.0) - exact.excess
+        inverse = divide(1.0 * (exact.compared > 0), exact.scale)
+
+        def covariance(units: Array) -> Covariance:
+            note = (
+                "The saturations were permuted in small strata, so the doses' covariances come "
+                f"from {self._draws.count:,} draws of the design, and their scales are "
+                "approximate. The expected doses are exact."
+            )
+            drawn = self._covariance(units, mean, inverse[units])
+            return replace(drawn, loads=exact.covariance_of(units).loads, approximation=note)
+
+        return replace(exact, covariance_of=covariance)
+
     def _covariance(self, units: Array, mean: Array, inverse: Array) -> Covariance:
         """`inverse` is 1 / m for those of the units that are compared, and else 0."""
         check_limit(
             "dense",
             len(units),
-            "Under a design that is known only by its draws, every two doses have their own "
-            "covariance",
-            "Analyse a subset, or state the design with one of the other classes",
+            "The doses' covariances come from draws here, so every two units have their own",
+            "Analyse a subset, or compare by exposure(...)",
         )
         together, product, shift = np.zeros((3, len(units), len(units)))
         state, compared = (self._own * self._given)[units], inverse > 0

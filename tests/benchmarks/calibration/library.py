@@ -42,7 +42,8 @@ def impatient(active=True):
         if active:
             stack.enter_context(forced_approximation())
             stack.enter_context(patch.object(chooser, "SECOND_BUDGET", 0))
-            stack.enter_context(patch.multiple(closed_form, QUICK_PAIRS=0, QUICK_LINKS=0))
+            limits = dict.fromkeys(["QUICK_PAIRS", "QUICK_LINKS", "LARGE_STRATUM"], 0)
+            stack.enter_context(patch.multiple(closed_form, **limits))
             stack.enter_context(patch.object(fourier, "WORK", 0))
         yield
 
