@@ -64,6 +64,8 @@ class Doses:
     @cached_property
     def by_pool(self) -> Sparse:
         """Units by pools: the weight counted in each."""
+        if len(self.pools.size) == 1:
+            return sp.csr_array((self.weights @ np.ones(self.weights.shape[1]))[:, None])
         return self.weights @ membership(self.pools.pool, len(self.pools.size))
 
     @cached_property
