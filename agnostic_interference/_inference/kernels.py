@@ -196,7 +196,6 @@ def _lanczos(times: Callable[[Array], Array], score: Array) -> float:
     The steps build a small tridiagonal T with e' T^k e = s' K^k s / s's, for the first unit vector
     e and every power k below twice their number. So e' T+ e is close to s' K+ s / s's.
     """
-    from scipy.linalg import eigh_tridiagonal
 
     if not (length := float(np.linalg.norm(score))):
         return 0.0
@@ -210,5 +209,6 @@ def _lanczos(times: Callable[[Array], Array], score: Array) -> float:
         if beside[-1] < 1e-9:
             break
         earlier, vector = vector, rest / beside[-1]
-    values, vectors = eigh_tridiagonal(np.array(diagonal), np.array(beside[1:-1]))
+    # Written out, since scipy's tridiagonal routine can fail on the repeated eigenvalues.
+    values, vectors = np.linalg.eigh(np.diag(diagonal) + np.diag(beside[1:-1], -1))
     return length**2 * float(np.maximum(values, 0) @ vectors[0] ** 2)

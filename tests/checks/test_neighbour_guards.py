@@ -173,7 +173,7 @@ def test_missing_outcomes_of_units_that_could_not_be_analysed_go_unwarned():
     assert not said("Y ~ X", some, design)
     assert not said("Y ~ exposure(group(village)) | X == 1", some, design)
     assert says("'Y' is missing", GROUPS, some, design)
-    alone = data.assign(village=data.village.mask(data.index < 9, -1 - data.index))
+    alone = data.assign(village=data.village.mask(data.index < 9, -1 - data.index.to_numpy()))
     assert not said(GROUPS, alone.assign(Y=data.Y.mask(data.index < 9)), design)
 
     unsurveyed = data.assign(Y=data.Y.where(data.ok))
