@@ -182,3 +182,10 @@ def divide(top: Array, bottom: Array) -> Array:
 def with_data(matrix: Sparse, data: Array) -> Sparse:
     """A matrix with these values in the same places. It shares the index arrays."""
     return sp.csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
+
+
+def less_weighted_fit(values: Array, design: Array, weight: Array) -> Array:
+    """The residuals of weighted least squares. Collinear columns of the design do no harm."""
+    weighted = design.T * weight
+    inverse = np.linalg.pinv(weighted @ design, 1e-10, hermitian=True)
+    return values - design @ (inverse @ (weighted @ values))

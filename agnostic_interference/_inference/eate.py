@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import Array, number_distinct, offsets
+from .._arrays import Array, less_weighted_fit, number_distinct, offsets
 from .._errors import (
     DataWarning,
     InterferenceWarning,
@@ -201,10 +201,8 @@ def slope_scores(sample: Arms, values: Array, left_out: Array | None = None) -> 
         raise NotEstimableError("An arm has no observed outcome, so there is no EATE.")
     weight, values = found.compared[used], values[used] - values[used][0]
     controls = np.hstack([sample.design[used] * part[used, None] for part in found.parts])
-    weighted = controls.T * weight
     columns = np.column_stack([values, found.amount[used], found.excess[used]])
-    coefficients = np.linalg.pinv(weighted @ controls, 1e-10, hermitian=True) @ (weighted @ columns)
-    outcome, dose, instrument = (columns - controls @ coefficients).T
+    outcome, dose, instrument = less_weighted_fit(columns, controls, weight).T
     first_stage = (weight * instrument) @ dose
     if first_stage <= 1e-9 * (weight @ found.excess[used] ** 2):
         raise NotEstimableError(

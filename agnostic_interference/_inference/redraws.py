@@ -19,7 +19,7 @@ from functools import partial
 import numpy as np
 import scipy.sparse as sp
 
-from .._arrays import Array, positions
+from .._arrays import Array, less_weighted_fit, positions
 from .._design.draws import Assignment, seeded_draws
 from .._design.law import Law
 from .._errors import DataWarning, warn
@@ -31,6 +31,7 @@ from .._moments.simulation.draws import Draws
 from .._moments.tables import MARGIN, Background, PairTable
 from .._options import Simulated
 from .._progress import report
+from .methods.forms import CONTRAST
 from .sample.case import Case
 
 LOOKS = (300, 600, 1200, 2400, 4800)
@@ -43,7 +44,6 @@ RARE = 0.02
 """A few hundred draws say little of an arm with a smaller chance, so its unit is weighed down."""
 
 _SEED = 20_240_917
-_CONTRAST = np.array([-1.0, 1.0])
 _TOO_HIGH = (
     "Redraws of the design show that they overstate a variance here, so the bound is lower than it "
     "need be."
@@ -71,7 +71,7 @@ def checked(
     report("checking the pair probabilities")
     v, chance = _residuals(case), case.arms.propensity * table.ratio[table.own, None]
     v *= np.minimum(chance.min(axis=1, keepdims=True) / RARE, 1)
-    claimed = (v * PairMatrix.over_ratio(table).times(_CONTRAST, _CONTRAST, v)).sum(axis=0)
+    claimed = (v * PairMatrix.over_ratio(table).times(CONTRAST, CONTRAST, v)).sum(axis=0)
     redraws = _Redraws(specification, law, assignment, case.arms.rows, chance)
     doubted, found, error = _compare(claimed, redraws.looks(v, moments.redrawn))
     if not doubted.any():
@@ -96,8 +96,7 @@ def _residuals(case: Case) -> Array:
     """By split: the outcome less its fit, over the chance of being compared; 0 if it is not."""
     arms = case.arms
     weight = ((arms.arm >= 0) / arms.propensity.sum(axis=1))[:, None]
-    x, y = arms.design, case.filled.astype(float)
-    e = y - x @ (np.linalg.pinv(x.T @ (weight * x), 1e-10, hermitian=True) @ (x.T @ (weight * y)))
+    e = less_weighted_fit(case.filled.astype(float), arms.design, weight[:, 0])
     return weight * e * (np.abs(e) > 1e-9)
 
 
@@ -128,7 +127,7 @@ class _Redraws:
         """L by columns of v and draws, at each look. The `first` look's hits are kept for reuse."""
         if not first:
             first[:] = list(self._hits(0, LOOKS[0]))
-        weights = (v.T * (_CONTRAST / self._chance).T[:, None]).astype(np.float32)
+        weights = (v.T * (CONTRAST / self._chance).T[:, None]).astype(np.float32)
         values: list[Array] = []
         for start, stop in zip((0, *LOOKS), LOOKS):
             for hit in self._hits(start, stop) if start else first:
@@ -157,7 +156,7 @@ def _widened(table: PairTable, v: Array, shortfall: Array) -> PairTable:
         shortfall -= (columns[-1] @ v) ** 2
         shortfall[worst] = 0
     factors = np.column_stack(columns)
-    loadings = tuple(sp.csr_array(factors * sign / 2) for sign in (*_CONTRAST, 0))
+    loadings = tuple(sp.csr_array(factors * sign / 2) for sign in (*CONTRAST, 0))
     added = Background(loadings, np.ones(len(columns)))
     background = added if table.background is None else table.background.plus(added)
     return replace(table, background=background, twins=positions(len(v)))

@@ -6,8 +6,6 @@ import pytest
 from scipy.stats import mannwhitneyu
 
 import agnostic_interference as ai
-from agnostic_interference._inference.exact_test import constructions
-from agnostic_interference._inference.exact_test.pvalues import _pulls
 from tests.inference.test_randomization_level import (
     BASE,
     complete,
@@ -18,6 +16,7 @@ from tests.inference.test_randomization_level import (
     quick_search,  # noqa: F401
     ring,
     sampling_error,
+    watched_stages,
 )
 from tests.support import enumeration
 
@@ -103,17 +102,7 @@ def test_level_pairwise_and_at_the_worst_filling():
 
 
 def test_level_in_stages(monkeypatch):
-    monkeypatch.setattr(constructions, "_BLOCKS_A_STAGE", 2)
-    statistics = {}
-
-    def watched(term, units, scoring, rest, *others):
-        """A stage's statistic must be settled by the treatments of the earlier layers."""
-        found = _pulls(term, units, scoring, rest, *others)
-        earlier = tuple(term.observed.treated[~rest.free, 0])
-        np.testing.assert_allclose(found, statistics.setdefault(earlier, found), atol=1e-12)
-        return found
-
-    monkeypatch.setattr("agnostic_interference._inference.exact_test.pvalues._pulls", watched)
+    statistics = watched_stages(monkeypatch)
     listed = complete(9, 4)
     p, methods = pvalues("Y ~ dose(W) | X", ai.Complete(), listed, direct, network=weighted(9))
     assert methods == {"focal units, in stages"} and len(statistics) < len(listed)

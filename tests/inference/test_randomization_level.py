@@ -210,7 +210,8 @@ def sampling_error(listed):
     return 1.52 * np.sqrt(sum(draw[0] ** 2 for draw in listed))
 
 
-def test_stages(monkeypatch):
+def watched_stages(monkeypatch):
+    """Force stages. The result fills with each stage's statistic, by the earlier treatments."""
     monkeypatch.setattr(constructions, "_BLOCKS_A_STAGE", 2)
     statistics = {}
 
@@ -222,6 +223,11 @@ def test_stages(monkeypatch):
         return found
 
     monkeypatch.setattr("agnostic_interference._inference.exact_test.pvalues._pulls", watched)
+    return statistics
+
+
+def test_stages(monkeypatch):
+    statistics = watched_stages(monkeypatch)
     listed, network = complete(9, 4), ring(9)
     formula = "Y ~ exposure(W, threshold=2) | X"
     p, methods = pvalues(formula, ai.Complete(), listed, direct, network=network)

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._arrays import Array, divide, sum_by
+from ..._arrays import Array, divide, less_weighted_fit, sum_by
 from ..._moments.recentred import Covariance
 from ..._moments.tables import Needs, PairMoments
 from ..answers import Bound, Test
@@ -202,8 +202,5 @@ class _Variances:
 
 def _residuals(scores: Array, design: Array, weight: Array) -> Array:
     """Those of weighted least squares, with rounding noise set to 0."""
-    weighted = design.T * weight
-    fitted = design @ (
-        np.linalg.pinv(weighted @ design, 1e-10, hermitian=True) @ (weighted @ scores)
-    )
-    return np.where(np.abs(scores - fitted) > 1e-12, scores - fitted, 0)
+    left = less_weighted_fit(scores, design, weight)
+    return np.where(np.abs(left) > 1e-12, left, 0)

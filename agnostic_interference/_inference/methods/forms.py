@@ -15,6 +15,8 @@ from ..._moments.pair_matrix import Entries
 from ..._moments.tables import ARMS, Background, Layer
 from ..optimiser.program import Program, Quadratic
 
+CONTRAST = np.array([-1.0, 1.0])
+"""By arm: the exposed less the unexposed."""
 ONE_ARM = np.eye(2)
 """Row a picks arm a out of a pair matrix."""
 

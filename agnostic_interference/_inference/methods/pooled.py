@@ -19,9 +19,7 @@ from ..._arrays import Array, divide, membership
 from ..._moments.pair_matrix import PairMatrix
 from ..._moments.tables import ARMS, PairTable
 from ..sample.case import Case
-from .forms import ONE_ARM
-
-_CONTRAST = np.array([-1.0, 1.0])
+from .forms import CONTRAST, ONE_ARM
 
 
 @dataclass(frozen=True)
@@ -85,7 +83,7 @@ class Pooled:
         if table.remainder is not None:
             # r^a is a known vector less psi: the outcome, with opposite signs, and each arm's fit.
             fits = np.kron(ONE_ARM, case.arms.design[:, None, :])
-            known = np.concatenate([fits, _CONTRAST[:, None] * case.filled[:, None, :]], axis=2)
+            known = np.concatenate([fits, CONTRAST[:, None] * case.filled[:, None, :]], axis=2)
             support = np.repeat(case.arms.arm[:, None] >= 0, 2, axis=1)
             table = table.with_remainder(known / compared[:, :, None], support)
         return cls(case, PairMatrix.over_compared(table, case.arms.propensity))
@@ -116,7 +114,7 @@ class Pooled:
     @cached_property
     def _pull(self) -> Array:
         """For each unit and split, the residuals summed with their covariances with that unit."""
-        return self.kernel.times(_CONTRAST, _CONTRAST, self._residuals)
+        return self.kernel.times(CONTRAST, CONTRAST, self._residuals)
 
     def null_variance(self) -> Array:
         """V(0) for each split. There r^0 = -r^1 = e up to sign, so one pass does."""
@@ -145,7 +143,7 @@ class Pooled:
         compared = arms.arm >= 0
         # The basis spans the constant too, so the constant's own term is taken off.
         columns = np.column_stack([self._basis, compared])
-        forms = (columns * self.kernel.times(_CONTRAST, _CONTRAST, columns)).sum(axis=0)
+        forms = (columns * self.kernel.times(CONTRAST, CONTRAST, columns)).sum(axis=0)
         removed = (forms[:-1].sum() - forms[-1]) / (compared / arms.propensity.sum(axis=1)).sum()
         return float(removed / (1 / arms.propensity[compared]).sum())
 
@@ -189,7 +187,7 @@ class Pooled:
             budget = float(case.estimates[split])
             # r^1 = -e and r^0 = e in the positive direction, so l = -2 U (I - w F F' / N) K r.
             e = self._residuals[:, split] * (-1 if case.positive[split] else 1)
-            pushed = np.column_stack([self.kernel.times(ONE_ARM[a], _CONTRAST, e) for a in ARMS])
+            pushed = np.column_stack([self.kernel.times(ONE_ARM[a], CONTRAST, e) for a in ARMS])
             pushed -= w[:, None] * (f @ (f.T @ pushed)) / len(f)
             direct = -2 * pushed[np.arange(len(f)), side] + self.kernel.linear_cap(side, w, budget)
             self._direct[split] = _knapsack(case.arms.inflation * direct, w, budget)

@@ -2,16 +2,12 @@
 
 from __future__ import annotations
 
-import numpy as np
-
 from ..._moments.factored import FactoredMatrix
 from ..._moments.recentred import Covariance
 from ..._moments.tables import ARMS, PairTable
 from ..sample.case import Case
-from .forms import ONE_ARM
+from .forms import CONTRAST, ONE_ARM
 from .pooled import Pooled
-
-_CONTRAST = np.array([-1.0, 1.0])
 
 
 def threshold_covariance(case: Case, table: PairTable) -> Covariance:
@@ -20,12 +16,12 @@ def threshold_covariance(case: Case, table: PairTable) -> Covariance:
     compared = case.arms.arm >= 0
     chance = propensity.sum(axis=1) * compared
     variance = chance * (1 / propensity).sum(axis=1)
-    matrix = FactoredMatrix(kernel.products(_CONTRAST, _CONTRAST), (chance, chance))
+    matrix = FactoredMatrix(kernel.products(CONTRAST, CONTRAST), (chance, chance))
     if (propensity.sum(axis=1) > 1 - 1e-9).all():
         return Covariance(matrix, variance, None)
     shifts = tuple(
         term.scaled(columns=propensity[:, arm])
         for arm in ARMS
-        for term in kernel.products(_CONTRAST, ONE_ARM[arm])
+        for term in kernel.products(CONTRAST, ONE_ARM[arm])
     )
     return Covariance(matrix, variance, FactoredMatrix(shifts, (chance, 1.0 * compared)))
